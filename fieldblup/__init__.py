@@ -1,0 +1,1 @@
+"""Kriging with error bars for labelled data."""

@@ -1,0 +1,1 @@
+"""Model, Design and Field: xarray objects to arrays and back."""

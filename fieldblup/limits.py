@@ -1,0 +1,28 @@
+"""The sizes past which fieldblup changes method or refuses. docs/limits.md explains each."""
+
+EXACT = 10_000
+"""Observations, or gaps in a product grid, up to which the standard error is exact."""
+
+DENSE = 25_000
+"""Observations that `solver="dense"` accepts: a matrix of 5 GB."""
+
+EAGER_CELLS = 500_000_000
+"""Cells of a result that is not chunked: 8 GB for both outputs."""
+
+AXIS_POINTS = 100_000_000
+"""Points along one axis of a target grid given by a step or a refinement."""
+
+MODEL_BYTES = 64 * 2**20
+"""Size of a model file."""
+
+MODEL_DEPTH = 40
+"""Nesting of a model file."""
+
+KERNEL_TERMS = 256
+"""Terms in a kernel, once its products are multiplied out."""
+
+BLOCK = 2**22
+"""Numbers in one working array: 32 MB."""
+
+KEPT_BYTES = 2**31
+"""Memory for the factorisations that a field keeps; further gap patterns are factorised on use."""
