@@ -1,0 +1,165 @@
+"""The CF metadata of a result, built explicitly so that nothing stale is inherited."""
+
+import re
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from fieldblup.labelled.roles import horizontal
+
+CONVENTIONS = "CF-1.10"
+
+# Attributes that describe the stored values, or name variables that a result does not carry.
+_STALE = frozenset(
+    {"actual_range", "valid_range", "valid_min", "valid_max", "scale_factor", "add_offset", "missing_value"}
+    | {"bounds", "climatology", "formula_terms", "ancillary_variables", "cell_measures", "coordinates"}
+    | {"grid_mapping", "GeoTransform"}
+)
+_ON_VARIABLES = ("solver", "standard_error_kind")
+_CELL_METHOD = re.compile(r"((?:[\w.]+:\s*)+)((?:\([^)]*\)|[^\s:(]+(?=[\s(]|$)|\s)*)")
+
+
+def describe(
+    result: xr.Dataset,
+    source: xr.DataArray,
+    *,
+    derivative: Sequence[str] = (),
+    source_derivative: Sequence[str] = (),
+    time_units: Mapping[str, str] | None = None,
+    cells: Mapping[str, np.ndarray] | None = None,
+    record: Mapping[str, str] | None = None,
+) -> xr.Dataset:
+    """Give a result its CF metadata. Nothing is computed.
+
+    Parameters
+    ----------
+    result
+        `prediction`, and maybe `standard_error`, on their final coordinates.
+    source
+        The observed array.
+    derivative, source_derivative
+        The derivative that was predicted and the one that `source` holds: a coordinate once per order.
+    time_units
+        The unit in which the derivative along a time coordinate is taken.
+    cells
+        The (n, 2) bounds of each coordinate along which the targets are cell means.
+    record
+        Global attributes to set.
+    """
+    cells, record = cells or {}, record or {}
+    crs = grid_mappings(source)
+    coords = {name: _coordinate(coord.variable, source.coords.get(name)) for name, coord in result.coords.items()}
+    coords |= {name: _coordinate(source[name].variable, None) for name in crs}
+    for name, bounds in cells.items():
+        coord = coords[name]
+        coord.attrs["bounds"] = f"{name}_bounds"
+        coords[f"{name}_bounds"] = xr.Variable((*coord.dims, "bounds"), np.reshape(bounds, (*coord.shape, 2)))
+
+    shared = {
+        "units": _units(source, derivative, source_derivative, time_units or {}),
+        "cell_methods": _cell_methods(result, source, list(cells)),
+        "grid_mapping": _grid_mapping_link(source, crs),
+        "derivative": " ".join(derivative),
+        **{key: record.get(key) for key in _ON_VARIABLES},
+    }
+    names = _names(source, derivative, source_derivative)
+    if "standard_error" in result:
+        names["prediction"]["ancillary_variables"] = "standard_error"
+    variables = {
+        name: xr.Variable(array.dims, array.data, {k: v for k, v in (names[str(name)] | shared).items() if v})
+        for name, array in result.data_vars.items()
+    }
+    attrs = {
+        "Conventions": CONVENTIONS,
+        "title": f"Best linear unbiased prediction of {names['prediction']['long_name']}",
+        "history": "Predicted with fieldblup",
+        **record,
+    }
+    return xr.Dataset(variables, coords, attrs)
+
+
+def grid_mappings(data: xr.DataArray) -> list[Hashable]:
+    """The coordinates of an array that hold its coordinate reference system."""
+    link = _declared_grid_mapping(data)
+    if link:
+        return [name for name in re.findall(r"(\S+):", link) or [link] if name in data.coords]
+    marks = {"grid_mapping_name", "crs_wkt"}
+    return [name for name, coord in data.coords.items() if marks & coord.attrs.keys()][:1]
+
+
+def _declared_grid_mapping(data: xr.DataArray) -> str:
+    return str(data.attrs.get("grid_mapping") or data.encoding.get("grid_mapping") or "").strip()
+
+
+def _grid_mapping_link(source: xr.DataArray, crs: list[Hashable]) -> str:
+    return _declared_grid_mapping(source) if len(crs) > 1 else "".join(map(str, crs))
+
+
+def _coordinate(coord: xr.Variable, observed: xr.DataArray | None) -> xr.Variable:
+    """A copy with its own attributes, else the observed coordinate's, and without storage details."""
+    attrs = coord.attrs or (observed.attrs if observed is not None else {})
+    fresh = coord.copy(deep=False)
+    fresh.attrs = {key: value for key, value in attrs.items() if key not in _STALE and not str(key).startswith("_")}
+    fresh.encoding = {}
+    return fresh
+
+
+def _names(
+    source: xr.DataArray, derivative: Sequence[str], source_derivative: Sequence[str]
+) -> dict[str, dict[str, Any]]:
+    """The long and standard names of both outputs."""
+    same = Counter(derivative) == Counter(source_derivative)
+    standard = str(source.attrs.get("standard_name", "")) if same else ""
+    label = str(source.attrs.get("long_name") or source.name or "the field")
+    if not same and source_derivative:
+        label = "the field"
+    if not same and derivative:
+        label = f"derivative of {label} along {', '.join(derivative)}"
+    return {
+        "prediction": {"long_name": label, "standard_name": standard},
+        "standard_error": {
+            "long_name": f"standard error of {label}",
+            "standard_name": f"{standard} standard_error" if len(standard.split()) == 1 else "",  # one modifier only
+        },
+    }
+
+
+def _units(
+    source: xr.DataArray, derivative: Sequence[str], source_derivative: Sequence[str], time_units: Mapping[str, str]
+) -> str:
+    """The source's units over those of the coordinates; empty where one of them is unknown."""
+    units = str(source.attrs.get("units", ""))
+    orders = Counter(derivative)
+    orders.subtract(source_derivative)
+    factors = []
+    for name, order in orders.items():
+        if order:
+            unit = time_units.get(name) or (source[name].attrs.get("units") if name in source.coords else None)
+            if not unit or not units:
+                return ""
+            factors.append(f"{'/' if order > 0 else ' '}{_grouped(str(unit))}{f'^{abs(order)}' * (abs(order) > 1)}")
+    return _grouped(units) + "".join(factors) if factors else units
+
+
+def _grouped(unit: str) -> str:
+    return unit if re.fullmatch(r"[^\W\d]+|1", unit) else f"({unit})"
+
+
+def _cell_methods(result: xr.Dataset, source: xr.DataArray, averaged: list[str]) -> str:
+    """The source's methods along coordinates that kept their labels, then the mean over the target cells."""
+
+    def kept(name: str) -> bool:
+        if name == "area":
+            return all(map(kept, horizontal(source) or ("",)))
+        if name in averaged or name not in result.coords or name not in source.coords:
+            return False
+        return result[name].chunks is None and bool(result[name].variable.equals(source[name].variable))
+
+    entries = _CELL_METHOD.findall(str(source.attrs.get("cell_methods", "")))
+    methods = [(names + method).strip() for names, method in entries if all(map(kept, re.findall(r"[\w.]+", names)))]
+    if averaged:
+        methods.append("".join(f"{name}: " for name in averaged) + "mean")
+    return " ".join(methods)
