@@ -156,7 +156,7 @@ def _cell_methods(result: xr.Dataset, source: xr.DataArray, averaged: list[str])
             return all(map(kept, horizontal(source) or ("",)))
         if name in averaged or name not in result.coords or name not in source.coords:
             return False
-        return result[name].chunks is None and bool(result[name].variable.equals(source[name].variable))
+        return result[name].chunks is None and np.array_equal(result[name], source[name])
 
     entries = _CELL_METHOD.findall(str(source.attrs.get("cell_methods", "")))
     methods = [(names + method).strip() for names, method in entries if all(map(kept, re.findall(r"[\w.]+", names)))]

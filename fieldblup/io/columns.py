@@ -1,0 +1,187 @@
+"""A column of strings as numbers, dates or text. What could be read in two ways is refused."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from fieldblup.errors import InputError, warn
+
+_GAPS = frozenset({"", "na", "n/a", "n.a.", "#n/a", "nan", "-nan", "null", "none", "-", "--", "–", "—", ".", "?"})
+_FORMULA = ("=", "+", "-", "@", "\t", "\r")
+
+
+def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{thousands} \u00a0\u202f'’]\d{{3}})+)"
+    return re.compile(rf"[-+−]?(?:(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[-+−]?\d+)?|inf|infinity)", re.I)
+
+
+_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DAY_AND_MONTH = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](?:\d{4}|\d\d)\b")
+_YEAR_FIRST = r"\d{4}(?:[-/.]\d\d?[-/.]\d\d?|-\d\d$)"
+_DATE = re.compile(
+    rf"(?:{_YEAR_FIRST}|{_DAY_AND_MONTH.pattern}|(?:\d\d?\.?[- ])?{_MONTH}[- ](?:\d\d?,? )?\d{{2,4}})(?:[T ,].*)?", re.I
+)
+_CLOCK = re.compile(r"\d\d?:\d\d(:\d\d(\.\d+)?)?")
+
+
+def is_gap(cell: str) -> bool:
+    """Whether a cell is one of the customary ways to write a missing value."""
+    return cell.casefold() in _GAPS
+
+
+def is_value(cell: str) -> bool:
+    """Whether a cell is a number or a date in any spelling."""
+    return bool(_NUMBER["."].fullmatch(cell) or _NUMBER[","].fullmatch(cell) or _DATE.fullmatch(cell))
+
+
+def escaped(text: str) -> str:
+    """Text that a spreadsheet will not run as a formula."""
+    return f"'{text}" if text.lstrip("' ").startswith(_FORMULA) else text
+
+
+def unescaped(text: str) -> str:
+    """The inverse of `escaped`."""
+    return text[1:] if text.startswith("'") and text.lstrip("' ").startswith(_FORMULA) else text
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column's cells, with the lines they stand on."""
+
+    name: str
+    unit: str
+    cells: np.ndarray
+    lines: np.ndarray
+    path: Path
+    gaps: frozenset[str] = frozenset()
+
+    @cached_property
+    def _plain(self) -> np.ndarray | None:
+        """The cells as numbers if Python reads them all as they stand, which is the quick and common case."""
+        try:
+            if "_" in "".join(self.cells) or not self.gaps.isdisjoint(self.cells):
+                return None
+            return np.where(self.cells == "", "nan", self.cells).astype(float)
+        except ValueError:
+            return None
+
+    @cached_property
+    def distinct(self) -> list[str]:
+        """The different cells that are not gaps, in their order."""
+        return [cell for cell in pd.unique(self.cells) if not is_gap(cell) and cell not in self.gaps]
+
+    def _mostly(self, *patterns: re.Pattern[str]) -> bool:
+        matches = sum(any(pattern.fullmatch(cell) for pattern in patterns) for cell in self.distinct[:1000])
+        return 2 * matches >= len(self.distinct[:1000])
+
+    @property
+    def holds_numbers(self) -> bool:
+        """Whether most cells are numbers."""
+        return self._plain is not None or self._mostly(*_NUMBER.values())
+
+    @property
+    def holds_dates(self) -> bool:
+        """Whether most cells are dates. In a column named `date`, 20240131 is one."""
+        if self.name == "date" and self.distinct and self._mostly(re.compile(r"[12]\d{7}")):
+            return True
+        return not self.holds_numbers and self._mostly(_DATE)
+
+    @property
+    def holds_clock_times(self) -> bool:
+        """Whether all cells are times of day."""
+        return not self.holds_numbers and all(map(_CLOCK.fullmatch, self.distinct))
+
+    @cached_property
+    def decimals(self) -> set[str]:
+        """The decimal marks that some cell can only be read with."""
+        cells = self.distinct if self._plain is None else self.cells[:: 1 + self.cells.size // 1000]
+        readings = {tuple(mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)) for cell in cells}
+        return {marks[0] for marks in readings if len(marks) == 1}
+
+    def error(self, cell: str, problem: str) -> InputError:
+        """An error that names a cell's line."""
+        line = self.lines[np.argmax(self.cells == cell)]
+        return InputError(f"Line {line} of {self.path}, column {self.name!r}: {cell!r} {problem}")
+
+    def _spread(self, values: Sequence[object] | np.ndarray, dtype: np.dtype | type) -> np.ndarray:
+        """Values of the distinct cells, on all rows."""
+        spread: np.ndarray = pd.Series(values, pd.Index(self.distinct, object), dtype).reindex(self.cells).to_numpy()
+        return spread
+
+    def text(self) -> np.ndarray:
+        """The cells as text, with NaN for gaps."""
+        return self._spread([unescaped(cell) for cell in self.distinct], object)
+
+    def labels(self) -> np.ndarray:
+        """The cells as names, among which NA is one like any other."""
+        return np.array([unescaped(cell) for cell in self.cells], dtype=object)
+
+    def numbers(self, decimal: str | None) -> np.ndarray:
+        """The cells as numbers. Without a decimal mark, a cell such as 1,234 is an error."""
+        if self._plain is not None and decimal == ".":
+            return self._plain
+        return self._spread([self._number(cell, decimal) for cell in self.distinct], float)
+
+    def _number(self, cell: str, decimal: str | None) -> float:
+        text = unicodedata.normalize("NFKC", cell)
+        if decimal is None and re.search("[.,]", text) and all(each.fullmatch(text) for each in _NUMBER.values()):
+            raise self.error(
+                cell, "may have a decimal mark or a thousands mark. Give decimal= (--decimal) as '.' or ','."
+            )
+        mark = decimal or "."
+        if not _NUMBER[mark].fullmatch(text):
+            raise self.error(
+                cell,
+                f"is not a number with the decimal mark {mark!r}. "
+                "Correct it, or declare it a gap with missing= (--missing).",
+            )
+        return float(re.sub(rf"[^-+\w{mark}]", "", text.replace("−", "-")).replace(",", "."))
+
+    def dates(self, dayfirst: bool | None) -> np.ndarray:
+        """The cells as dates; those with a time zone are converted to UTC."""
+        parsed = pd.to_datetime(pd.Series(self.distinct), format="ISO8601", utc=True, errors="coerce")
+        others = [cell for cell, failed in zip(self.distinct, parsed.isna(), strict=True) if failed]
+        if others:
+            dayfirst = self._dayfirst(others, dayfirst)
+            spelt = iter([self._date(cell, dayfirst) for cell in others])
+            parsed = pd.Series([next(spelt) if pd.isna(date) else date for date in parsed])
+        dates = parsed.dt.tz_localize(None).to_numpy()
+        return self._spread(dates, dates.dtype)
+
+    def _date(self, cell: str, dayfirst: bool) -> pd.Timestamp:
+        if not re.search(r"\d{4}", cell) and _DATE.fullmatch(cell):
+            raise self.error(cell, "leaves the century open. Write years with four digits.")
+        date = pd.to_datetime(cell, dayfirst=dayfirst and bool(_DAY_AND_MONTH.match(cell)), utc=True, errors="coerce")
+        if pd.isna(date) or not _DATE.fullmatch(cell):
+            raise self.error(cell, "is not a date. Write it as 2024-01-31.")
+        return date
+
+    def _dayfirst(self, cells: list[str], given: bool | None) -> bool:
+        """Whether the day comes before the month: as given, or as some date shows."""
+        pairs = {cell: (int(found[1]), int(found[2])) for cell in cells if (found := _DAY_AND_MONTH.match(cell))}
+        shown = next((first > 12 for first, second in pairs.values() if max(first, second) > 12), None)
+        dayfirst = shown if given is None else given
+        for cell, (first, second) in pairs.items():
+            if dayfirst is None and first != second:
+                raise self.error(
+                    cell,
+                    "may have the day or the month first. Give dayfirst=True (--day-first) or False (--month-first).",
+                )
+            if (second if dayfirst else first) > 12:
+                raise self.error(cell, f"is not a date with the {'day' if dayfirst else 'month'} first, as others are.")
+        return bool(dayfirst)
+
+    def warn_of_serial_dates(self, values: np.ndarray) -> None:
+        """A spreadsheet may save dates as its own day numbers, whose origin the file does not tell."""
+        if not self.unit and ((values > 15_000) & (values < 80_000)).all():
+            warn(
+                f"Column {self.name!r} of {self.path} looks like a spreadsheet's serial dates and is read as plain "
+                "numbers. To get dates, format the column as 2024-01-31 before saving."
+            )

@@ -1,0 +1,61 @@
+"""The registry of file formats. A format's module offers `read(path, Reading)` and `write(result, path, Writing)`."""
+
+import importlib
+from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
+
+from fieldblup.errors import InputError
+
+
+@dataclass(frozen=True)
+class Format:
+    """A file format, and how to recognise it."""
+
+    name: str
+    module: str
+    suffixes: tuple[str, ...]
+    signatures: tuple[bytes, ...] = ()
+    extra: str | None = None
+
+    def load(self) -> ModuleType:
+        """The module that reads and writes this format."""
+        module = f"fieldblup.io.{self.module}"
+        return require(module, self.extra, self.name) if self.extra else importlib.import_module(module)
+
+
+NETCDF = Format("NetCDF", "netcdf", (".nc", ".nc4", ".cdf", ".netcdf"), (b"CDF\1", b"CDF\2", b"CDF\5", b"\x89HDF"))
+ZARR = Format("Zarr", "zarr_store", (".zarr",))
+TABLE = Format("a text table", "table", (".csv", ".tsv", ".txt", ".tab", ".dat", ".xyz"))
+GEOTIFF = Format("GeoTIFF", "geotiff", (".tif", ".tiff"), (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), "geotiff")
+FORMATS = (NETCDF, ZARR, TABLE, GEOTIFF)
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import a module that needs an optional extra, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(f'{purpose} needs an extra ({error}). Run: pip install "fieldblup[{extra}]"') from error
+
+
+def by_suffix(path: Path) -> Format:
+    """The format that a file's name asks for."""
+    for candidate in FORMATS:
+        if path.suffix.lower() in candidate.suffixes:
+            return candidate
+    known = ", ".join(f"{each.name} ({each.suffixes[0]})" for each in FORMATS)
+    raise InputError(f"Cannot tell the format of {path} from its name. The formats are {known}.")
+
+
+def by_content(path: Path) -> Format:
+    """The format of an existing file: by its first bytes, else by its name."""
+    if path.is_dir():
+        return ZARR
+    with path.open("rb") as file:
+        start = file.read(8)
+    if not start:
+        raise InputError(f"{path} is empty. Export or download it again.")
+    if start.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise InputError(f"{path} is an archive or a workbook. Unpack it, or save the sheet as CSV.")
+    return next((each for each in FORMATS if start.startswith(each.signatures)), None) or by_suffix(path)

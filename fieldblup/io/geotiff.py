@@ -1,0 +1,177 @@
+"""GeoTIFF, through rioxarray and rasterio."""
+
+import math
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio
+import rioxarray
+import xarray as xr
+from rasterio.windows import Window
+
+from fieldblup.errors import InputError, listed
+from fieldblup.io import atomic, cf, tiles
+from fieldblup.io.axes import even_step, unwrapped
+from fieldblup.io.options import Reading, Writing
+from fieldblup.labelled.metadata import grid_mappings
+from fieldblup.labelled.roles import horizontal, is_latitude, is_longitude
+
+_MAX_BANDS = 65_535
+_CACHE_BYTES = 2**27
+_METRES = {"km": 1000.0, "kilometer": 1000.0, "kilometre": 1000.0, "kilometers": 1000.0, "kilometres": 1000.0}
+
+
+def read(path: Path, options: Reading) -> xr.Dataset:
+    """Open a raster lazily. Bands with names of their own become variables; others lie along `band`."""
+    with rasterio.open(path) as raster:
+        names, units, tags = raster.descriptions, raster.units, raster.tags()
+        packing = list(zip(raster.scales, raster.offsets, strict=True))
+    bands: Any = rioxarray.open_rasterio(path, mask_and_scale=True, cache=False)
+    if len(set(packing)) > 1:
+        raise InputError(f"The bands of {path} are packed differently. Unpack them with gdal_translate -unscale.")
+    close, bands.attrs = bands.close, {}
+    if len(names) == 1 or (all(names) and len(set(names)) == len(names)):
+        variables = {name or "value": bands.isel(band=band, drop=True) for band, name in enumerate(names)}
+    else:
+        variables = {"value": bands}
+    for array, unit in zip(variables.values(), units, strict=False):
+        array.attrs = {"units": unit} if unit else {}
+    dataset = xr.Dataset(variables, attrs={key: value for key, value in tags.items() if key != "AREA_OR_POINT"})
+    if "xc" in dataset.coords:  # a rotated raster: its positions are two-dimensional
+        dataset = dataset.rename_dims(y="row", x="column").drop_vars(["x", "y"], errors="ignore").rename(xc="x", yc="y")
+    dataset = with_crs(dataset, bands.rio.crs) if bands.rio.crs else dataset.drop_vars("spatial_ref", errors="ignore")
+    dataset.set_close(close)
+    return dataset
+
+
+def with_crs(dataset: xr.Dataset, crs: Any) -> xr.Dataset:
+    """Attach a coordinate reference system, and mark the horizontal coordinates accordingly."""
+    try:
+        system = rasterio.crs.CRS.from_user_input(crs)
+    except ValueError as error:
+        raise InputError(
+            f"{crs!r} is not a coordinate reference system ({error}). Try a code like EPSG:28992."
+        ) from error
+    dataset = dataset.rio.write_crs(system)
+    if system.is_geographic:
+        marks = [("latitude", "degrees_north"), ("longitude", "degrees_east")]
+    else:
+        metres = system.linear_units_factor[1] if system.is_projected else 1.0
+        marks = [(f"projection_{axis}_coordinate", "m" if metres == 1 else f"{metres!r} m") for axis in "yx"]
+    for name, (standard_name, units) in zip(horizontal(dataset) or (), marks, strict=False):
+        defaults = {"standard_name": standard_name, "units": units}
+        dataset[name].attrs = defaults | dataset[name].attrs
+    return dataset
+
+
+def write(result: xr.Dataset, path: Path, options: Writing) -> None:
+    """Write north up, with one band for each variable and slice."""
+    north, east = _axes(result)
+    result = _ascending(_ascending(result, east), north).isel({north: slice(None, None, -1)})
+    maps = [name for name, array in result.items() if {north, east} <= set(array.dims)]
+    result = result[maps].transpose(..., north, east)
+    labels = [label for array in result.values() for label in _band_labels(array)]
+    if not 0 < len(labels) <= _MAX_BANDS:
+        raise InputError(f"A GeoTIFF holds 1 to {_MAX_BANDS} maps, and this result has {len(labels)}. Write NetCDF.")
+    profile = _profile(result, north, east) | {"count": len(labels)}
+    profile |= {"compress": "deflate", "predictor": 3} if options.compress else {}
+    with atomic.replacing(path, options.overwrite) as temporary, rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
+        with rasterio.open(temporary, "w", **profile) as raster:
+            raster.descriptions = [label for label, _ in labels]
+            raster.units = [unit for _, unit in labels]
+            raster.update_tags(
+                **{key: str(value) for key, value in cf.plain(result.attrs).items() if key != "Conventions"}
+            )
+            _write_bands(raster, result, options)
+        _check_complete(temporary)
+
+
+def _axes(result: xr.Dataset) -> tuple[str, str]:
+    names = horizontal(result)
+    if names is None or not set(names) <= set(result.dims):
+        raise InputError(
+            f"A GeoTIFF needs a grid on two horizontal axes, and this result has the dimensions {listed(result.dims)}. "
+            "Predict on a grid (--grid), or write NetCDF or CSV."
+        )
+    return names
+
+
+def _ascending(result: xr.Dataset, name: str) -> xr.Dataset:
+    result = result.assign_coords({name: result[name].variable.copy(data=unwrapped(result[name]))})
+    index = result.indexes[name]
+    if index.is_monotonic_increasing:
+        return result
+    return result.isel({name: slice(None, None, -1)}) if index.is_monotonic_decreasing else result.sortby(name)
+
+
+def _profile(result: xr.Dataset, north: str, east: str) -> dict[str, Any]:
+    first = next(iter(result.values()))
+    crs = first.rio.write_grid_mapping(grid_mappings(first)[0]).rio.crs if grid_mappings(first) else None
+    if crs is None and is_latitude(result[north]) and is_longitude(result[east]):
+        crs = rasterio.crs.CRS.from_epsg(4326)
+    (top, height), (left, width) = (_edge_and_step(result[name], crs) for name in (north, east))
+    return {
+        "driver": "GTiff",
+        "height": result.sizes[north],
+        "width": result.sizes[east],
+        "dtype": np.result_type(np.float32, *(array.dtype for array in result.values())),
+        "nodata": np.nan,
+        "crs": crs,
+        "transform": rasterio.Affine(width, 0, left, 0, height, top),
+        "tiled": min(result.sizes[north], result.sizes[east]) > 256,
+        "interleave": "band",
+        "bigtiff": "if_safer",
+    }
+
+
+def _edge_and_step(axis: xr.DataArray, crs: Any) -> tuple[float, float]:
+    """The outer edge of the first cell and the cell size, in the units of the reference system."""
+    step = even_step(axis.values, tolerance=1e-3)
+    if step is None:
+        raise InputError(
+            f"A GeoTIFF needs at least two evenly spaced values of {axis.name!r}, and these are not. "
+            "Predict on an even grid (--grid), or write NetCDF."
+        )
+    scale = 1.0
+    if crs is not None and crs.is_projected and axis.attrs.get("units") in _METRES:
+        scale = _METRES[axis.attrs["units"]] / crs.linear_units_factor[1]
+    first = float(axis[0]) - 360 * (is_longitude(axis) and float(axis[0]) >= 180)  # as GIS programs expect it
+    return scale * (first - step / 2), scale * step
+
+
+def _band_labels(array: xr.DataArray) -> list[tuple[str, str]]:
+    """The description and the unit of each of a variable's bands."""
+    axes = [[f" {dim}={label}" * (array.sizes[dim] > 1) for label in array.get_index(dim)] for dim in array.dims[:-2]]
+    return [
+        (str(array.name) + "".join(axis[i] for axis, i in zip(axes, index, strict=True)), array.attrs.get("units", ""))
+        for index in np.ndindex(*array.shape[:-2])
+    ]
+
+
+def _write_bands(raster: Any, result: xr.Dataset, options: Writing) -> None:
+    bands, start = {}, 1
+    for name, array in result.items():
+        count = math.prod(array.shape[:-2])
+        bands[name], start = np.arange(start, start + count).reshape(array.shape[:-2]), start + count
+    with closing(tiles.stream(result.reset_coords(drop=True).chunk(), options)) as stream:
+        for tile, arrays in stream:
+            window = Window.from_slices(*tile.region[-2:])
+            for name, values in zip(tile.names, arrays, strict=True):
+                indexes = np.ravel(bands[name][tile.region[:-2]]).tolist()
+                raster.write(values.reshape(len(indexes), *values.shape[-2:]), indexes, window=window)
+
+
+def _check_complete(path: Path) -> None:
+    """GDAL does not report a write that fails while the file is closed, so see that every block is inside it."""
+    size = path.stat().st_size
+    with rasterio.open(path) as raster:
+        for band in raster.indexes:
+            for (row, column), _ in raster.block_windows(band):
+                offset, length = (
+                    int(raster.get_tag_item(f"BLOCK_{item}_{column}_{row}", "TIFF", bidx=band) or 0)
+                    for item in ("OFFSET", "SIZE")
+                )
+                if not length or offset + length > size:
+                    raise OSError("the file was cut short")

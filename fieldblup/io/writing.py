@@ -1,0 +1,72 @@
+"""`write`: a result to any supported file."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from fieldblup.errors import InputError
+from fieldblup.io import atomic, formats
+from fieldblup.io.options import Writing
+
+
+def write(
+    result: xr.Dataset | xr.DataArray,
+    path: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    resume: bool = False,
+    compress: bool = False,
+    progress: bool = False,
+    scheduler: Any = None,
+) -> None:
+    """Write a result as NetCDF, Zarr, a text table or GeoTIFF, as the name's suffix says.
+
+    A lazy result is computed tile by tile, so it need not fit in memory. The output appears only once it is complete.
+
+    Parameters
+    ----------
+    result
+        What `predict` returned, or any other labelled data.
+    path
+        A name that ends in `.nc`, `.zarr`, `.csv`, `.tsv` or `.tif`.
+    overwrite
+        Replace an existing output.
+    resume
+        Go on with an interrupted Zarr job. It must have the same model, input, target and chunks.
+    compress
+        Compress without loss; tables are never compressed.
+    progress
+        Show a progress bar.
+    scheduler
+        `"threads"`, `"processes"`, `"sync"` or a `distributed.Client`; by default the one that Dask is set to.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> depth = xr.DataArray([1.5, 2.5], {"x": [0, 10]}, name="depth")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fb.write(depth, f"{folder}/depth.csv")
+    ...     print(pathlib.Path(folder, "depth.csv").read_text(), end="")
+    x,depth
+    0,1.5
+    10,2.5
+    """
+    file = Path(path).expanduser()
+    options = Writing(overwrite, resume, compress, progress, scheduler)
+    kind = check_output(file, options)
+    dataset = result.to_dataset(name=result.name or "value") if isinstance(result, xr.DataArray) else result
+    if not compress and not resume:
+        atomic.check_space(file, dataset.nbytes)
+    kind.load().write(dataset, file, options)
+
+
+def check_output(path: Path, options: Writing) -> formats.Format:
+    """The format of an output, or the error that writing would raise; cheap enough to call before any work."""
+    kind = formats.by_suffix(path)
+    kind.load()
+    if options.resume and kind is not formats.ZARR:
+        raise InputError(f"Only a Zarr job can be resumed, and {path} is {kind.name}. Write to a name ending in .zarr.")
+    atomic.check_free(path, options.overwrite)
+    return kind
