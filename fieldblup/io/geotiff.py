@@ -88,6 +88,12 @@ def write(result: xr.Dataset, path: Path, options: Writing) -> None:
         _check_complete(temporary)
 
 
+def check_grid(targets: xr.Dataset) -> None:
+    """Refuse targets that a GeoTIFF cannot hold, before anything is predicted."""
+    for name in _axes(targets):
+        _edge_and_step(_ascending(targets, name)[name], None)
+
+
 def _axes(result: xr.Dataset) -> tuple[str, str]:
     names = horizontal(result)
     if names is None or not set(names) <= set(result.dims):

@@ -64,7 +64,7 @@ def arrange(frame: pd.DataFrame, positions: Sequence[str], time: str | None, per
     if not positions:
         unique = times and not frame.duplicated(times).any()
         return _on_axes(frame, times) if unique else as_points(frame, times)
-    for slices in ([], times, times + levels):
+    for slices in dict.fromkeys([(), tuple(times), (*times, *levels)]):
         if not frame.duplicated([*slices, *positions]).any():
             dataset = None if per_station else _as_grid(frame, slices, positions)
             if dataset is None:
@@ -78,6 +78,8 @@ def arrange(frame: pd.DataFrame, positions: Sequence[str], time: str | None, per
 def _fill(frame: pd.DataFrame, slices: Sequence[str], positions: Sequence[str]) -> float:
     """The share of a grid's nodes that have a row; 0 if the rows are no grid."""
     sizes = [frame[name].nunique() for name in positions]
+    if len(frame) < _LEAST_FILL * math.prod(sizes):
+        return 0.0
     sites = len(frame.drop_duplicates(list(positions)))
     lined_up = sites == math.prod(sizes) or sites >= 2 * max(sizes)
     if not lined_up or frame.duplicated([*slices, *positions]).any():
@@ -89,7 +91,7 @@ def _as_grid(frame: pd.DataFrame, slices: Sequence[str], positions: Sequence[str
     fill = _fill(frame, slices, positions)
     if fill < 1:
         tidy = frame.assign(**{name: snapped(frame[name].to_numpy()) for name in positions})
-        tidy_fill = _fill(tidy, slices, positions)
+        tidy_fill = 0.0 if tidy.equals(frame) else _fill(tidy, slices, positions)
         if tidy_fill > max(fill, 0.5):
             _warn_of_snapping(frame, tidy, positions)
             frame, fill = tidy, tidy_fill

@@ -2,7 +2,6 @@
 
 import codecs
 import csv
-import io
 import itertools
 import re
 import unicodedata
@@ -54,15 +53,13 @@ def read_columns(path: Path, options: Reading) -> tuple[list[Column], str]:
         shape = max(shapes, key=lambda each: (each.header is not None, each.values))
         header = _header(shape, path)
         start = (shape.units or header)[0]
-        rows = _body((row for row in _rows(text, shape.delimiter) if row[0] > start), header[1], shape.typed, path)
+        rows = itertools.dropwhile(lambda row: row[0] <= start, _rows(text, shape.delimiter))
+        lines, table = _body(rows, header[1], shape.typed, path)
     except csv.Error as error:
         raise InputError(f"Cannot split {path} into cells: {error}. Look for a quotation mark left open.") from error
-    lines = np.array([line for line, _ in rows])
     names = _names(header[1], shape.units[1] if shape.units else [], options, path)
     return [
-        Column(name, unit, np.array([cells[i].strip() for _, cells in rows], dtype=object), lines, path)
-        for i, (name, unit) in enumerate(names)
-        if name
+        Column(name, unit, table[:, i], lines, path) for i, (name, unit) in enumerate(names) if name
     ], shape.delimiter
 
 
@@ -102,7 +99,7 @@ def _detect(data: bytes, path: Path) -> str:
 
 def _rows(text: str, delimiter: str) -> Iterator[_Row]:
     """The rows that hold anything."""
-    lines: Iterable[str] = io.StringIO(text)
+    lines: Iterable[str] = (found[0] for found in re.finditer(r".*\n?", text))
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip().removeprefix("# ") + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -157,35 +154,44 @@ def _header(shape: _Shape, path: Path) -> _Row:
     )
 
 
-def _body(rows: Iterable[_Row], header: list[str], typed: list[int], path: Path) -> list[_Row]:
-    """The rows of data. Notes and a closing summary are left out with a warning; a ragged row is an error."""
+def _body(rows: Iterable[_Row], header: list[str], typed: list[int], path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """The lines and cells of the data. Notes and totals are left out with a warning; a ragged row is an error."""
     width = max(i for i, name in enumerate(header) if name) + 1
-    body, skipped = [], []
-    for row in rows:
-        line, cells = row
-        if not any(is_value(cells[i].strip()) for i in typed if i < len(cells)):
-            if not cells[0].startswith(("```", "# ")):
-                skipped.append(line)
-        elif len(cells) < width or "".join(cells[width:]).strip():
+    lines: list[int] = []
+    flat: list[str] = []  # not a list for each row, which a million rows make slow
+    skipped = []
+    for line, cells in rows:
+        if not _has_values(cells, typed):
+            skipped += [] if cells[0].startswith(("```", "# ")) else [line]
+        elif len(cells) != width and (len(cells) < width or "".join(cells[width:]).strip()):
             raise InputError(
                 f"Line {line} of {path} has {len(cells)} cells under a header of {width}. The file may be truncated, "
                 "or a cell that holds the delimiter lacks its quotation marks."
             )
         else:
-            body.append(row)
-    while body and any(_SUMMARY.fullmatch(cell.strip()) for cell in body[-1][1]) and not _is_label(body):
-        skipped.append(body.pop()[0])
+            lines.append(line)
+            flat.extend(map(str.strip, cells[:width]))
+    table = np.array(flat, dtype=object).reshape(-1, width)
+    while lines and _is_summary(table):
+        skipped.append(lines.pop())
+        table = table[:-1]
     if skipped:
         warn(f"{len(skipped)} line(s) of {path} hold notes or totals and are left out: {listed(sorted(skipped)[:5])}.")
-    if not body:
+    if not lines:
         raise InputError(f"{path} has a header but no rows of data.")
-    return [(line, cells[:width] if len(cells) > width else cells) for line, cells in body]
+    return np.array(lines), table
 
 
-def _is_label(body: list[_Row]) -> bool:
-    """Whether the last row's word, such as "mean", is a category that other rows have too."""
-    words = {cell for cell in body[-1][1] if _SUMMARY.fullmatch(cell.strip())}
-    return any(words.intersection(cells) for _, cells in body[:-1])
+def _has_values(cells: list[str], typed: list[int]) -> bool:
+    for i in typed:  # noqa: SIM110 - a generator for each row would double the time
+        if i < len(cells) and (cells[i].replace(".", "", 1).isdecimal() or is_value(cells[i].strip())):
+            return True
+    return False
+
+
+def _is_summary(table: np.ndarray) -> bool:
+    """Whether the last row has a word such as "total" that is not a category of other rows too."""
+    return any(_SUMMARY.fullmatch(cell) and cell not in table[:-1, i] for i, cell in enumerate(table[-1]))
 
 
 def _split_unit(cell: str) -> tuple[str, str]:
