@@ -1,0 +1,68 @@
+"""Stretches of a coordinate, in the user's own labels."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fieldblup.errors import InputError
+from fieldblup.measures.sites import Array
+
+
+@dataclass(frozen=True, repr=False)
+class Interval:
+    """A continuous observation of [a, b].
+
+    Examples
+    --------
+    >>> design = fb.Model(fb.Exponential("t", rate=2)).design({"t": fb.Interval(0, 1)})
+    >>> round(float(design.standard_error(t=2)), 6)
+    1.164262
+    """
+
+    a: Any
+    b: Any
+
+    def __post_init__(self) -> None:
+        if np.ndim(self.a) or np.ndim(self.b) or not self.a < self.b:
+            raise InputError(f"An Interval needs two ends with a < b, not {self.a!r} and {self.b!r}.")
+
+    def __repr__(self) -> str:
+        return f"Interval({self.a}, {self.b})"
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class Cells:
+    """Means over cells, from n + 1 edges or from bounds of shape (n, 2).
+
+    Examples
+    --------
+    >>> fb.Cells([0, 10, 30]).bounds
+    array([[ 0, 10],
+           [10, 30]])
+    """
+
+    bounds: Array
+
+    def __init__(self, edges: Any) -> None:
+        bounds = np.array(edges)
+        if bounds.ndim == 1:
+            bounds = np.stack([bounds[:-1], bounds[1:]], axis=1)
+        if bounds.ndim != 2 or bounds.shape[1] != 2 or not len(bounds):
+            raise InputError(f"Cells takes n + 1 edges or (n, 2) bounds, not an array of shape {np.shape(edges)}.")
+        if (empty := (bounds[:, 0] == bounds[:, 1]) | (bounds != bounds).any(axis=1)).any():
+            raise InputError(f"Cell {int(np.argmax(empty))} has no width, or an edge that is NaN.")
+        bounds.flags.writeable = False
+        object.__setattr__(self, "bounds", bounds)
+
+    def __len__(self) -> int:
+        return len(self.bounds)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Cells) and np.array_equal(self.bounds, other.bounds)
+
+    def __hash__(self) -> int:
+        return len(self)
+
+    def __repr__(self) -> str:
+        return f"Cells({len(self)} from {self.bounds[0, 0]} to {self.bounds[-1, 1]})"
