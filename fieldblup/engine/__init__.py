@@ -1,0 +1,1 @@
+"""The BLUP algebra and its solvers, on NumPy arrays."""

@@ -1,0 +1,1 @@
+"""The one-dimensional measures that the tensor-product solvers combine."""

@@ -1,0 +1,118 @@
+"""What the Markov axes share: a target depends on the data only through the states at its two neighbouring knots."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from fieldblup.engine.tensors import Band
+from fieldblup.kernels import Kernel
+from fieldblup.kernels.state_space import StateSpace
+from fieldblup.measures.sites import Array, Probe, Sites
+
+Elements: TypeAlias = tuple[Array, ...]
+
+
+def process_of(kernel: Kernel) -> StateSpace | None:
+    """The Markov process of a kernel that is a single factor, at unit variance."""
+    return kernel.factors[0].state_space() if len(kernel.factors) == 1 else None
+
+
+def is_chain(kernel: Kernel, sites: Sites) -> bool:
+    """Whether the sites are points, at two or more knots, of a Markov kernel."""
+    return process_of(kernel) is not None and not sites.has_cells and bool(np.ptp(sites[sites.names[0]].at) > 0)
+
+
+def times(a: Array, b: Array) -> Array:
+    """Products of stacks of small matrices."""
+    return np.asarray(a * b if a.shape[-1] == 1 else a @ b)
+
+
+def inverse(a: Array) -> Array:
+    return 1 / a if a.shape[-1] == 1 else np.linalg.inv(a)
+
+
+def whitener(covariance: Array) -> Array:
+    """W with WᵀW = covariance⁻¹, for a stack. Scaling first keeps it accurate however short a step is."""
+    scale = np.sqrt(np.einsum("...ii->...i", covariance))[..., None, :]
+    if covariance.shape[-1] == 1:
+        return np.asarray(1 / scale)
+    return np.asarray(np.linalg.inv(np.linalg.cholesky(covariance / (scale * scale.mT))) / scale)
+
+
+def scan(combine: Callable[[Elements, Elements], Elements], elements: Elements) -> Elements:
+    """All running totals of an associative operation, in O(n) work and O(log n) NumPy calls."""
+    count = len(elements[0])
+    if count == 1:
+        return elements
+    odd = scan(combine, combine(tuple(e[0:-1:2] for e in elements), tuple(e[1::2] for e in elements)))
+    even = combine(tuple(e[: (count - 1) // 2] for e in odd), tuple(e[2::2] for e in elements))
+    out = tuple(np.empty(e.shape) for e in elements)
+    for total, first, a, b in zip(out, elements, odd, even, strict=True):
+        total[0], total[1::2], total[2::2] = first[0], a, b
+    return out
+
+
+def recurrence(gain: Array, offset: Array) -> Array:
+    """xₖ = gainₖ xₖ₋₁ + offsetₖ, from x₋₁ = 0."""
+    return scan(lambda i, j: (times(j[0], i[0]), times(j[0], i[1]) + j[1]), (gain, offset))[1]
+
+
+@dataclass(frozen=True, eq=False)
+class Bridge:
+    """Each target as weights on the states at knots `segment` and `segment + 1`, plus an independent remainder."""
+
+    segment: Array
+    left: Array
+    right: Array
+    variance: Array
+
+    @classmethod
+    def between(cls, process: StateSpace, knots: Array, probe: Probe) -> "Bridge":
+        t, size = probe.at, process.size
+        place = np.searchsorted(knots, t, side="right") - 1
+        first, last = place < 0, place == len(knots) - 1
+        transition, spread = np.zeros((2, len(t), size, size))
+        transition[~first], spread[~first] = process.step(knots[place[~first]], t[~first])
+        spread[first] = process.marginal(t[first])
+        gain, onward = np.zeros((2, len(t), size, size))
+        onward[~last], later = process.step(t[~last], knots[place[~last] + 1])
+        reach = times(onward[~last], spread[~last])
+        white = whitener(times(reach, onward[~last].mT) + later)
+        gain[~last] = times(times(white, reach).mT, white)
+        keep = np.eye(size) - times(gain, onward)
+        rows, order = np.arange(len(t)), np.broadcast_to(probe.order, t.shape)
+        unit = process.units[order]
+        left, right = (unit[:, None] * matrix[rows, order] for matrix in (times(keep, transition), gain))
+        left[first], right[first] = right[first], 0.0
+        right[last], left[last] = left[last], 0.0
+        variance = unit**2 * times(keep, spread)[rows, order, order]
+        return cls(np.clip(place, 0, len(knots) - 2), left, right, np.maximum(variance, 0.0))
+
+    def band(self, knots: int) -> Band:
+        size = self.left.shape[1]
+        return Band(self.segment * size, np.concatenate([self.left, self.right], axis=1), knots * size)
+
+
+class StateErrors:
+    """The errors of the predicted states, as a chain that runs backwards: eₖ = gainₖ eₖ₊₁ + a part of covariance ownₖ.
+
+    The arrays have the shape (knots, …, size, size).
+    """
+
+    def __init__(self, gain: Array, own: Array) -> None:
+        def combine(i: Elements, j: Elements) -> Elements:
+            return times(j[0], i[0]), times(times(j[0], i[1]), j[0].mT) + j[1]
+
+        self.gain, self.own = gain, own
+        self.total = scan(combine, (gain[::-1], own[::-1]))[1][::-1]
+
+    def variance(self, bridge: Bridge) -> Array:
+        """The variance of each target's error, of shape (targets, …)."""
+        k = bridge.segment
+        shape = (len(k), *(1,) * (self.gain.ndim - 2), -1)
+        left = bridge.left.reshape(shape)
+        right = times(left, self.gain[k]) + bridge.right.reshape(shape)
+        parts = times(left, self.own[k]) * left + times(right, self.total[k + 1]) * right
+        return np.asarray(parts.sum(axis=(-1, -2)) + bridge.variance.reshape(shape[:-2]))

@@ -1,0 +1,68 @@
+"""MSE = v + cᵀDc, where v is the variance with a known trend and c = Lf − ∫f dζ."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from fieldblup.engine.tensors import Product, multiplied, spanned
+from fieldblup.measures.sites import Array
+
+
+def standard_error(
+    variance: Sequence[Product], trend: Product, zeta_trend: Product, covariance: Array, shape: tuple[int, ...]
+) -> Array:
+    """The root of the MSE. `variance` is the sum of all rows of its products, and `covariance` is D."""
+    products = [*variance, trend, zeta_trend] if len(covariance) else list(variance)
+    cut = _cut([factor.shape[1:] for product in products for factor in product], shape)
+    if cut is None:
+        mse = np.zeros(shape)
+        for product in variance:
+            mse += multiplied(product).sum(axis=0)
+        if len(covariance):
+            c = multiplied(trend) - multiplied(zeta_trend)
+            mse += (np.tensordot(covariance, c, 1) * c).sum(axis=0)
+        return _root(mse)
+    pairs = [_halves(product, cut, shape) for product in variance]
+    if len(covariance):
+        pairs.append(_quadratic_form(_halves(trend, cut, shape), _halves(zeta_trend, cut, shape), covariance))
+    left, right = (np.concatenate(side) for side in zip(*pairs, strict=True))
+    left = np.ascontiguousarray(left.T)
+    out = np.empty((len(left), right.shape[1]))
+    step = max(4, 2**15 // out.shape[1])  # each piece is clipped and rooted while it is in the cache
+    for start in range(0, len(out), step):
+        _root(np.matmul(left[start : start + step], right, out=out[start : start + step]))
+    return out.reshape(shape)
+
+
+def _root(mse: Array) -> Array:
+    if mse.min(initial=0.0) < 0:  # by rounding, at noise-free data
+        np.maximum(mse, 0.0, out=mse)
+    return np.asarray(np.sqrt(mse, out=mse))
+
+
+def _cut(shapes: Sequence[tuple[int, ...]], shape: tuple[int, ...]) -> int | None:
+    """The most even split of the dimensions that leaves every factor on one side."""
+    spans = [span for span in map(spanned, shapes) if span]
+    cuts = [cut for cut in range(1, len(shape)) if all(max(span) < cut or min(span) >= cut for span in spans)]
+    cuts = [cut for cut in cuts if min(math.prod(shape[:cut]), math.prod(shape[cut:])) > 1]
+    return min(cuts, key=lambda cut: math.prod(shape[:cut]) + math.prod(shape[cut:]), default=None)
+
+
+def _halves(product: Product, cut: int, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """Two matrices such that each row of the product is the outer product of their rows."""
+    rows = max(len(factor) for factor in product)
+    ones = (1,) * len(shape)
+    left, right = np.ones((rows, *shape[:cut], *ones[cut:])), np.ones((rows, *ones[:cut], *shape[cut:]))
+    for factor in product:
+        side = left if max(spanned(factor.shape[1:]), default=0) < cut else right
+        side *= factor
+    return left.reshape(rows, -1), right.reshape(rows, -1)
+
+
+def _quadratic_form(f: tuple[Array, Array], g: tuple[Array, Array], covariance: Array) -> tuple[Array, Array]:
+    """(f − g)ᵀD(f − g) as a sum of outer products."""
+    left, right = np.concatenate([f[0], -g[0]]), np.concatenate([f[1], g[1]])
+    i, j = np.triu_indices(len(left))
+    weights = np.tile(covariance, (2, 2))[i, j] * np.where(i == j, 1, 2)
+    return weights[:, None] * left[i] * left[j], right[i] * right[j]

@@ -1,0 +1,213 @@
+"""A product with cells missing: the complete solve, plus an exact correction.
+
+With A the covariance of the complete lattice and G its gaps, S = ((A⁻¹)_GG)⁻¹ is the covariance of the gaps given the
+observations. Filling the gaps with their own predictions, −S (A⁻¹y)_G, leaves every prediction unchanged, and the
+variance grows by ζ_Gᵀ S ζ_G.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fieldblup import limits
+from fieldblup.engine.cholesky import Cholesky
+from fieldblup.engine.conjugate_gradients import NOTE, conjugate_gradients
+from fieldblup.engine.lattice import Lattice
+from fieldblup.engine.neighbourhoods import BOUND_NOTE, Neighbourhoods
+from fieldblup.engine.solvers.base import Evaluation, LatticeSolver, Plan, Solver, Structure
+from fieldblup.engine.solvers.kronecker import Kronecker
+from fieldblup.engine.solvers.smoother import Smoother
+from fieldblup.engine.solvers.spectral import Spectral
+from fieldblup.engine.tensors import Product, along_columns
+from fieldblup.engine.vecchia import gap_covariance
+from fieldblup.measures.sites import Array, Sites
+
+COMPLETE: tuple[type[LatticeSolver], ...] = (Kronecker, Smoother, Spectral)
+
+
+class Gaps(Solver):
+    """Subclasses differ in how they apply S."""
+
+    @classmethod
+    def plan(cls, structure: Structure) -> Plan | None:
+        for solver in COMPLETE:
+            filled = solver.plan_filled(structure)
+            if filled is not None and filled[2] and (gaps := filled[0].gaps) is not None and len(gaps):
+                preferred = cls._suits(solver, filled[0], gaps)
+                return (
+                    None
+                    if preferred is None
+                    else Plan(f"{solver.name}+{cls.name}", cls._builder(filled[1], structure), preferred)
+                )
+        return None
+
+    @classmethod
+    def _builder(cls, complete: Callable[[], LatticeSolver], structure: Structure) -> Callable[[], Solver]:
+        return lambda: cls(complete(), structure)
+
+    @classmethod
+    @abstractmethod
+    def _suits(cls, complete: type[LatticeSolver], lattice: Lattice, gaps: Array) -> bool | None:
+        """Whether this way is preferred, or None if it is not possible."""
+
+    def __init__(self, complete: LatticeSolver, structure: Structure) -> None:
+        assert complete.lattice.gaps is not None
+        self.complete, self.lattice, self.gaps = complete, complete.lattice, complete.lattice.gaps
+        self.condition, self.cautions = complete.condition, complete.cautions
+
+    @abstractmethod
+    def _fill(self, grid: Array) -> None:
+        """Predict the gaps of flat grids, in place."""
+
+    def _pull(self, grid: Array) -> Array:
+        """(A⁻¹y)_G."""
+        return self.complete.solve_grid(grid.reshape(-1, *self.lattice.shape)).reshape(len(grid), -1)[:, self.gaps]
+
+    def _filled(self, values: Array) -> Array:
+        grid = self.lattice.scatter(values)
+        self._fill(grid.reshape(len(grid), -1))
+        return grid
+
+    def solve(self, values: Array) -> Array:
+        return self.lattice.gather(self.complete.solve_grid(self._filled(values)))
+
+    def load(self, values: Array) -> Array:
+        return self.complete.load_grid(self._filled(values))
+
+
+class FactorisedGaps(Gaps):
+    _factors: list[Cholesky]
+    """Their Kronecker product is S⁻¹."""
+
+    @abstractmethod
+    def _variance(self, target: Sites) -> Product:
+        """ζ_Gᵀ S ζ_G."""
+
+    def _adopt(self, factors: list[Cholesky]) -> None:
+        self._factors = factors
+        self.condition = max(self.condition, *(factor.condition for factor in factors))
+        self.cautions = [*self.cautions, *(caution for factor in factors for caution in factor.cautions)]
+
+    def _fill(self, grid: Array) -> None:
+        for _ in range(2):  # the second pass mends the rounding of the first, which starts from very rough data
+            step = self._pull(grid).reshape(len(grid), *(len(factor.scale) for factor in self._factors))
+            for k, factor in enumerate(self._factors):
+                step = along_columns(factor.solve, step, k + 1)
+            grid[:, self.gaps] -= step.reshape(len(grid), -1)
+
+    def evaluate(self, target: Sites, loaded: Array, columns: Any, error: bool, where: Array | None) -> Evaluation:
+        out = self.complete.evaluate(target, loaded, columns, error, where)
+        return replace(out, variance=[*out.variance, self._variance(target)]) if error else out
+
+    @property
+    def log_determinant(self) -> float:
+        inverse = sum(factor.log_determinant * len(self.gaps) / len(factor.scale) for factor in self._factors)
+        return (self.complete.log_determinant or 0.0) + inverse
+
+
+class FewGaps(FactorisedGaps):
+    """S from a dense factor."""
+
+    name = "schur"
+
+    @classmethod
+    def _suits(cls, complete: type[LatticeSolver], lattice: Lattice, gaps: Array) -> bool | None:
+        return None if len(gaps) > limits.EXACT else len(gaps) <= lattice.observations.size
+
+    def __init__(self, complete: LatticeSolver, structure: Structure) -> None:
+        super().__init__(complete, structure)
+        self._adopt([Cholesky(lambda: complete.inverse_at(self.gaps), "of the gaps")])
+
+    def _variance(self, target: Sites) -> Product:
+        kept, zeta = self.complete.zeta_at(target, self.gaps)
+        factor, touched, out = self._factors[0], np.flatnonzero(zeta.any(axis=0)), np.zeros(target.size)
+        zeta = zeta.take(touched, axis=1)
+        if 2 * len(kept) ** 2 < len(self.gaps) ** 2:
+            out[touched] = np.einsum("gt,gt->t", factor.inverse[np.ix_(kept, kept)] @ zeta, zeta)
+        else:
+            white = np.zeros((len(self.gaps), len(touched)))
+            white[kept] = zeta
+            white = factor.whiten(white)
+            out[touched] = np.einsum("gt,gt->t", white, white)
+        return [out.reshape(1, *target.shape)]
+
+    def cost(self, target: Sites, rows: int) -> int:
+        return self.complete.cost(target, rows) + target.size * (len(self.gaps) + 4 * rows)
+
+
+class BlockGaps(FactorisedGaps):
+    """Gaps that are a product themselves, such as a missing mixed derivative: S is a Kronecker product."""
+
+    name = "block"
+
+    @staticmethod
+    def _sides(lattice: Lattice, gaps: Array) -> list[Array]:
+        return [np.flatnonzero(np.bincount(place)) for place in np.unravel_index(gaps, lattice.shape)]
+
+    @classmethod
+    def _suits(cls, complete: type[LatticeSolver], lattice: Lattice, gaps: Array) -> bool | None:
+        sizes = [len(side) for side in cls._sides(lattice, gaps)]
+        return True if complete is Kronecker and math.prod(sizes) == len(gaps) and max(sizes) <= limits.EXACT else None
+
+    def __init__(self, complete: LatticeSolver, structure: Structure) -> None:
+        super().__init__(complete, structure)
+        assert isinstance(complete, Kronecker)
+        self._axes = list(zip(complete.axes, self._sides(self.lattice, self.gaps), strict=True))
+        self._adopt([Cholesky(lambda a=axis, s=side: a.inverse(s), "of the gaps") for axis, side in self._axes])  # type: ignore[misc]
+
+    def _variance(self, target: Sites) -> Product:
+        parts, shapes = self.complete.by_axis(target)
+        whites = (
+            f.whiten(axis.zeta(part, side).T)
+            for f, (axis, side), part in zip(self._factors, self._axes, parts, strict=True)
+        )
+        return [(white * white).sum(axis=0).reshape(1, *shape) for white, shape in zip(whites, shapes, strict=True)]
+
+    def cost(self, target: Sites, rows: int) -> int:
+        zetas = sum(target.select(axis.sites.names).size * axis.sites.size for axis, _ in self._axes)
+        return self.complete.cost(target, rows) + 3 * zetas + target.size * rows
+
+
+class ManyGaps(Gaps):
+    """S by conjugate gradients, and a bound in place of the variance."""
+
+    name = "cg"
+    error_is_bound = True
+    notes = (NOTE, BOUND_NOTE)
+
+    @classmethod
+    def _suits(cls, complete: type[LatticeSolver], lattice: Lattice, gaps: Array) -> bool | None:
+        return True
+
+    def __init__(self, complete: LatticeSolver, structure: Structure) -> None:
+        super().__init__(complete, structure)
+        self._near = Neighbourhoods(structure.kernel, structure.observations.sites, structure.observations.noise)
+        noise = np.broadcast_to(complete.noise_grid(), self.lattice.shape).ravel()
+        self._approximate = gap_covariance(structure.kernel, self.lattice.sites.flat(), noise, self.gaps)
+
+    def _fill(self, grid: Array) -> None:
+        def precision(gaps: Array) -> Array:
+            alone = np.zeros((1, self.lattice.size))
+            alone[0, self.gaps] = gaps
+            return np.asarray(self._pull(alone)[0])
+
+        for row, pull in zip(grid, self._pull(grid), strict=True):
+            row[self.gaps] = conjugate_gradients(
+                precision, -pull, self._approximate, abs(row).max(), preconditioned=True
+            )
+
+    def evaluate(self, target: Sites, loaded: Array, columns: Any, error: bool, where: Array | None) -> Evaluation:
+        values = self.complete.evaluate(target, loaded, None, False, where).values
+        if not error:
+            return Evaluation(values)
+        trend = [] if columns is None else [self.complete.evaluate(target, columns, None, False, where).values]
+        return Evaluation(values, trend, [[self._near.bound(target, where)[None]]])
+
+    def cost(self, target: Sites, rows: int) -> int:
+        return self.complete.cost(target, rows) + target.size * (rows + 8)

@@ -1,0 +1,149 @@
+"""A complete product without noise: one ζ per axis, applied along that axis."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fieldblup import limits
+from fieldblup.engine.axes.banded import BandedAxis
+from fieldblup.engine.axes.base import Axis, DenseAxis
+from fieldblup.engine.axes.interval import IntervalAxis
+from fieldblup.engine.axes.states import is_chain
+from fieldblup.engine.lattice import Lattice
+from fieldblup.engine.solvers.base import NEGLIGIBLE, Evaluation, LatticeSolver, Structure
+from fieldblup.engine.tensors import Product, along_columns, connected, contract, row_products, rows_of, spanned
+from fieldblup.engine.trend import Columns
+from fieldblup.kernels import Kernel
+from fieldblup.measures.sites import Array, Sites
+
+_STATES = 2**26
+"""The most states kept per slice. In many dimensions the shortest axes keep their observations instead."""
+
+
+class Kronecker(LatticeSolver):
+    """ζ is applied to the data. K⁻¹y would be cheaper, but the axes' condition numbers would multiply."""
+
+    name = "kronecker"
+
+    @classmethod
+    def plan_filled(cls, structure: Structure) -> tuple[Lattice, Callable[[], Kronecker], bool] | None:
+        observations, kernels = structure.observations, structure.in_data_order(structure.kernel.separate())
+        if observations.noise.any():
+            return None
+        lattice = structure.lattice([kernel.coordinates for kernel in kernels])
+        dense = [
+            sites.size
+            for kernel, sites in zip(kernels, lattice.axes, strict=True)
+            if not is_chain(kernel, sites) and not set(sites.names) & set(observations.intervals)
+        ]
+        if max(dense, default=0) > limits.EXACT:
+            return None
+        return lattice, partial(cls, kernels, lattice), len(kernels) > 1 or not dense
+
+    def __init__(self, kernels: Sequence[Kernel], lattice: Lattice) -> None:
+        self.lattice = lattice
+        self.axes = [self._axis(kernel, sites) for kernel, sites in zip(kernels, lattice.axes, strict=True)]
+        self.condition = max(axis.condition for axis in self.axes)
+        self.notes = [note for axis in self.axes for note in axis.notes]
+        self.cautions = [caution for axis in self.axes for caution in axis.cautions]
+        self._stated = [True] * len(self.axes)
+        for k in np.argsort(lattice.shape):
+            growth = math.prod(axis.growth for axis, stated in zip(self.axes, self._stated, strict=True) if stated)
+            self._stated[k] = lattice.size * growth <= _STATES or lattice.shape[k] > 500 or self.axes[k].growth == 1
+
+    def _axis(self, kernel: Kernel, sites: Sites) -> Axis:
+        for name, ends in self.lattice.observations.intervals.items():
+            if name in sites.names:
+                return IntervalAxis(kernel, sites, ends)
+        return BandedAxis(kernel, sites) if is_chain(kernel, sites) else DenseAxis(kernel, sites)
+
+    def solve_grid(self, grid: Array) -> Array:
+        for k, axis in enumerate(self.axes):
+            grid = along_columns(axis.solve, grid, k + 1)
+        return grid
+
+    def load_grid(self, grid: Array) -> Array:
+        for k in reversed(range(len(self.axes))):
+            grid = self.axes[k].states(grid, k + 1) if self._stated[k] else grid
+        return grid
+
+    def gram(self, columns: Columns) -> tuple[Array, Array]:
+        if not columns.separable:
+            return super().gram(columns)
+        grams, duals = zip(*(axis.gram(columns.along) for axis in self.axes), strict=True)
+        return np.prod(grams, axis=0), self.lattice.gather(row_products(duals, len(duals[0])))
+
+    def load_columns(self, columns: Columns, dual: Array | None = None) -> Any:
+        if not columns.separable:
+            return super().load_columns(columns)
+        return [axis.load_functions(columns.along) for axis in self.axes]
+
+    def evaluate(self, target: Sites, loaded: Array, columns: Any, error: bool, where: Array | None) -> Evaluation:
+        parts, shapes = self.by_axis(target)
+        triples = zip(self.axes, parts, self._stated, strict=True)
+        weights = [axis.weights(part)[0] if stated else axis.zeta(part) for axis, part, stated in triples]
+        values = contract(loaded, weights, shapes)
+        if not error:
+            return Evaluation(values)
+        trend: Product = []
+        if isinstance(columns, list):
+            for axis, functions, part, shape in zip(self.axes, columns, parts, shapes, strict=True):
+                trend.append(axis.integrate_functions(functions, part).reshape(-1, *shape))
+        elif columns is not None:
+            trend = [contract(columns, weights, shapes)]
+        return Evaluation(values, trend, [self._variance(parts, shapes)])
+
+    def _variance(self, parts: Sequence[Sites], shapes: Sequence[tuple[int, ...]]) -> Product:
+        """∏k − ∏(k − v) as a telescoping sum, whose terms are all positive and vanish at the data."""
+        factors = []
+        for k, (axis, part, shape) in enumerate(zip(self.axes, parts, shapes, strict=True)):
+            left = axis.weights(part)[1]
+            prior = np.broadcast_to(axis.kernel.diagonal(part), left.shape)
+            rows = [prior] * k + [left] + [prior - left] * (len(self.axes) - k - 1)
+            factors.append(np.reshape(rows, (-1, *shape)))
+        return factors
+
+    def cost(self, target: Sites, rows: int) -> int:
+        parts = [target.select(axis.sites.names) for axis in self.axes]
+        total = 0
+        for axis, part, stated in zip(self.axes, parts, self._stated, strict=True):
+            wide = isinstance(axis, DenseAxis) or part.has_cells or not stated
+            total += part.size * (2 * axis.sites.size if wide else 64)
+        is_grid = len(connected([spanned(part.shape) for part in parts])) == len(parts) and not target.covariates
+        return total + (0 if is_grid else 4 * rows * target.size)
+
+    def inverse_at(self, cells: Array) -> Array:
+        out = np.ones((len(cells), len(cells)))
+        for axis, place in zip(self.axes, np.unravel_index(cells, self.lattice.shape), strict=True):
+            among, index = np.unique(place, return_inverse=True)
+            columns = axis.inverse(among).take(index, axis=1)
+            for start in range(0, len(cells), 256):
+                out[start : start + 256] *= columns[index[start : start + 256]]
+        return out
+
+    def zeta_at(self, target: Sites, cells: Array) -> tuple[Array, Array]:
+        parts, shapes = self.by_axis(target)
+        zetas, indices, reach = [], [], np.ones(len(cells))
+        for axis, part, place in zip(self.axes, parts, np.unravel_index(cells, self.lattice.shape), strict=True):
+            among, index = np.unique(place, return_inverse=True)
+            zetas.append(axis.zeta(part, among).T)
+            indices.append(index)
+            largest = abs(zetas[-1]).max(axis=1)
+            reach *= largest[index] / (largest.max() or 1.0)
+        kept = np.flatnonzero(reach > NEGLIGIBLE)
+        factors = (
+            z[i[kept]].take(rows_of(s, target.shape), axis=1) for z, i, s in zip(zetas, indices, shapes, strict=True)
+        )
+        return kept, np.asarray(math.prod(factors))
+
+    def noise_grid(self) -> Array:
+        return np.array(0.0)
+
+    @property
+    def log_determinant(self) -> float:
+        return sum(axis.log_determinant * self.lattice.size / axis.sites.size for axis in self.axes)

@@ -1,0 +1,87 @@
+"""Vecchia's approximation: each observation is conditioned on its nearest predecessors in a random order."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy
+
+from fieldblup.engine.neighbourhoods import REDUNDANT, Systems, runs
+from fieldblup.engine.tensors import sparse_rows
+from fieldblup.kernels import Kernel
+from fieldblup.measures.sites import Array, Sites
+
+NEIGHBOURS = 24
+
+
+def predecessors(points: Array, ranks: Array, count: int) -> Array:
+    """For some ascending ranks of ordered points, the nearest earlier ones: (count, ranks), padded with −1."""
+    out = np.full((count, len(ranks)), -1)
+    end = len(points)
+    while len(rows := np.flatnonzero(ranks < end)):
+        start = 0 if end <= 4 * count else 3 * end // 4
+        rows = rows[ranks[rows] >= start]
+        tree = scipy.spatial.KDTree(points[:end]) if len(rows) else None
+        for run in runs(len(rows), count) if tree else ():
+            some = rows[run]
+            near = tree.query(points[ranks[some]], range(1, (3 * count // 2 if start else end) + 1))[1]  # type: ignore[union-attr]
+            near = np.where(near < ranks[some, None], near, -1)
+            first = np.argsort(near < 0, axis=1, kind="stable")[:, :count]
+            out[: first.shape[1], some] = np.take_along_axis(near, first, axis=1).T
+        end = start
+    return out
+
+
+def whitening_rows(kernel: Kernel, sites: Sites, noise: Array, rows: Array, near: Array) -> tuple[Any, Array]:
+    """The sparse rows (y − its prediction from `near`) / its standard error, and those standard errors."""
+    values = np.empty((len(near) + 1, len(rows)))
+    for run in runs(len(rows), len(near) ** 2):
+        systems, own = Systems(kernel, sites, noise, near[:, run]), sites.select(sites.names).take(rows[run])
+        white = systems.cross(own)
+        prior = kernel.diagonal(own) + (noise[rows[run]] if noise.ndim else noise)
+        variance = np.maximum(prior - (white * white).sum(axis=0), REDUNDANT * prior) + (prior == 0)
+        values[0, run] = variance**-0.5
+        values[1:, run] = -systems.unwhiten(white) * values[0, run]
+    index = np.concatenate([rows[None], np.maximum(near, 0)])
+    return sparse_rows(index.T, values.T, sites.size), 1 / values[0]
+
+
+def _ordered_rows(kernel: Kernel, sites: Sites, noise: Array, order: Array, skip: int) -> Any:
+    ranks, points = np.arange(skip, len(order)), kernel.embed(sites)[order]
+    near = predecessors(points, ranks, NEIGHBOURS)
+    return whitening_rows(kernel, sites, noise, order[ranks], np.where(near >= 0, order[near], -1))[0]
+
+
+class Vecchia:
+    """K⁻¹ ≈ RᵀR with a sparse R."""
+
+    def __init__(self, kernel: Kernel, sites: Sites, noise: Array) -> None:
+        self.rows = _ordered_rows(kernel, sites, noise, np.random.default_rng(0).permutation(sites.size), 0)
+
+    def solve(self, columns: Array) -> Array:
+        return np.asarray(self.rows.T @ (self.rows @ columns))
+
+
+def gap_covariance(kernel: Kernel, sites: Sites, noise: Array, gaps: Array) -> Callable[[Array], Array]:
+    """An approximate product with the covariance of the gaps given the other sites, from ordering the gaps last."""
+    shuffle = np.random.default_rng(0).permutation(len(gaps))
+    order = np.concatenate([np.setdiff1d(np.arange(sites.size), gaps, assume_unique=True), gaps[shuffle]])
+    return _Triangular(_ordered_rows(kernel, sites, noise, order, sites.size - len(gaps))[:, gaps[shuffle]], shuffle)
+
+
+class _Triangular:
+    """(RᵀR)⁻¹ for a matrix R that is lower triangular in the order `shuffle`."""
+
+    def __init__(self, lower: Any, shuffle: Array) -> None:
+        self._lower, self._shuffle = lower.tocsc(), shuffle
+        self._factor = scipy.sparse.linalg.splu(
+            self._lower, permc_spec="NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Triangular, (self._lower, self._shuffle)
+
+    def __call__(self, vector: Array) -> Array:
+        out = np.empty_like(vector)
+        out[self._shuffle] = self._factor.solve(self._factor.solve(vector[self._shuffle], trans="T"))
+        return out
