@@ -1,0 +1,1 @@
+"""Fitting, model choice, variograms, validation and simulation."""

@@ -1,0 +1,217 @@
+"""A model conditioned on data."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from fieldblup import limits
+from fieldblup.engine.stack import Stack
+from fieldblup.errors import InputError
+from fieldblup.labelled import storage
+from fieldblup.labelled.immutable import Immutable
+from fieldblup.labelled.layout import Layout
+from fieldblup.labelled.metadata import describe
+from fieldblup.labelled.summaries import trend_table, weighted_sum
+from fieldblup.labelled.targets import Request
+
+if TYPE_CHECKING:
+    from fieldblup.labelled.design import Design
+    from fieldblup.labelled.model import Model
+
+
+class Field(Immutable):
+    """A model conditioned on data, as `Model.condition` returns it.
+
+    Examples
+    --------
+    >>> data = xr.DataArray([1.0, 3.0, 2.0], coords={"x": [0.0, 1.0, 2.0]})
+    >>> field = fb.Model(fb.Matern32("x", length=1.5)).condition(data)
+    >>> field
+    <Field of 3 observations on x; solver kronecker; Model(Matern32('x', length=1.5), trend='constant', noise=0)>
+    """
+
+    _layout: Layout
+    _stack: Stack | None
+    """None for chunked data, whose slices are conditioned when a result is computed."""
+
+    def __init__(self, layout: Layout) -> None:
+        stack = None if layout.is_lazy else Stack(layout.problem, layout.readings())
+        if stack is not None and not stack.groups:
+            raise InputError("The data hold no observation: every value is NaN.")
+        vars(self).update(_layout=layout, _stack=stack)
+
+    @property
+    def model(self) -> Model:
+        """The model that was conditioned."""
+        return self._layout.model
+
+    @cached_property
+    def solver(self) -> str:
+        """The name of the solver that ran. For chunked data, of the one for slices without gaps."""
+        return (
+            self._layout.problem.solver_without_gaps(self._layout.plain_noise)
+            if self._stack is None
+            else self._stack.solver
+        )
+
+    @property
+    def design(self) -> Design:
+        """Where the data were observed, without their values."""
+        from fieldblup.labelled.design import Design
+
+        return Design(self)
+
+    @cached_property
+    def trend(self) -> xr.Dataset:
+        """The estimated trend, in the user's coordinates: `coefficient` θ̂, its `standard_error` and `covariance` D.
+
+        Examples
+        --------
+        >>> data = xr.DataArray([1.0, 3.0, 5.0], coords={"x": [10.0, 11.0, 12.0]})
+        >>> field = fb.Model(fb.Exponential("x", length=1), trend="linear").condition(data)
+        >>> field.trend.coefficient.round(9).to_series().to_dict()
+        {'constant': -19.0, 'x': 2.0}
+        """
+        return trend_table(self._layout, self._in_memory())
+
+    def _in_memory(self) -> Stack:
+        return self._stack or Stack(self._layout.problem, self._layout.readings())
+
+    def predict(
+        self,
+        target: Any = None,
+        /,
+        *,
+        derivative: str | Sequence[str] = (),
+        chunks: Any = None,
+        error: bool = True,
+        include_noise: bool | float | xr.DataArray = False,
+        where: xr.DataArray | None = None,
+        **coords: Any,
+    ) -> xr.Dataset:
+        """The best linear unbiased prediction and its standard error.
+
+        Parameters
+        ----------
+        target : mapping, DataArray or Dataset, optional
+            Targets by coordinate, or an object whose coordinates are used.
+        derivative : str or tuple of str
+            A coordinate once per order, as in ``("x", "x")``. Along time it is per second.
+        chunks : int, mapping or "auto", optional
+            Makes the result lazy, as chunked data or targets do.
+        error : bool
+            False leaves out the standard error.
+        include_noise : bool, float or DataArray
+            Gives the error of a new measurement, with the model's noise or with this variance.
+        where : DataArray of bool, optional
+            The cells wanted; the others are NaN.
+        **coords
+            As for `xarray.DataArray.interp`: one-dimensional arrays span a grid, a scalar drops its dimension, and
+            DataArrays that share a dimension are points. `Cells` asks for cell means. A coordinate left out keeps its
+            observed values. Covariates are given here too.
+
+        Returns
+        -------
+        Dataset
+            `prediction` and `standard_error`. The attributes name the `solver`, say whether the
+            `standard_error_kind` is exact or approximate, and hold any `notes` and the model.
+
+        Examples
+        --------
+        >>> data = xr.DataArray([1.0, 3.0, 2.0], coords={"x": [0.0, 1.0, 2.0]})
+        >>> out = fb.Model(fb.Matern32("x", length=1.5)).condition(data).predict(x=[0.5, 1.0])
+        >>> out.prediction.values.round(2), out.standard_error.values.round(2)
+        (array([2.11, 3.  ]), array([0.25, 0.  ]))
+        """
+        request = Request(self._layout, target, coords, derivative, error, include_noise, where)
+        outputs = dict(zip(("prediction", "standard_error"), self._outputs(request, chunks), strict=False))
+        return self._described(request.labelled(outputs), request)
+
+    def _outputs(self, request: Request, chunks: Any) -> Sequence[Any]:
+        layout = self._layout
+        if self._stack is None or chunks is not None or request.chunks:
+            from fieldblup.labelled import graph
+
+            return graph.lazy_outputs(*self._lazy_stacks, request, chunks)
+        if request.size > limits.EAGER_CELLS:
+            raise InputError(
+                f"The result would have {request.size:,} cells; without chunks the limit is {limits.EAGER_CELLS:,}. "
+                "Pass chunks=2000 and write it with fieldblup.write."
+            )
+        slices = np.arange(math.prod(layout.batch_shape)).reshape(layout.batch_shape)
+        return request.question.answer(self._stack, slices, request.arrays)
+
+    @cached_property
+    def _lazy_stacks(self) -> tuple[Any, Any]:
+        from fieldblup.labelled import graph
+
+        layout, problem = self._layout, self._layout.problem
+        solving = problem.intervals, problem.solver, problem.neighbours, problem.radius, problem.trend.offsets
+        sites = [one.arrays for one in layout.sites]
+        return graph.stacks(layout, self._stack, (storage.identity(self.model), layout.arrays, sites, solving))
+
+    def _described(self, result: xr.Dataset, request: Request) -> xr.Dataset:
+        layout, notes = self._layout, list(self._layout.notes)
+        if self._stack is None:
+            small = sum(sites.size for sites in layout.sites) <= limits.EXACT and layout.problem.neighbours is None
+            bound = self.solver == "neighbours" or self.solver.endswith("cg")
+            kind = (
+                "exact"
+                if small
+                else "approximate"
+                if bound
+                else f"exact, but approximate in a slice with over {limits.EXACT} gaps"
+            )
+            notes.append(
+                "The data are chunked and were not read in advance: a slice with gaps takes the solver that suits them."
+            )
+        else:
+            kind, notes = "approximate" if self._stack.error_is_bound else "exact", notes + self._stack.notes
+        radial = any(len(factor.names) > 1 and not factor.white for factor in layout.problem.kernel.factors)
+        if radial and (request.cells or any(sites.has_cells for sites in layout.sites)):
+            notes.append("Cell means of a radial kernel come from quadrature, good to about 1e-5 of the variance.")
+        record = {"fieldblup_model": storage.record(self.model), "solver": self.solver, "standard_error_kind": kind}
+        return describe(
+            result,
+            layout.template,
+            derivative=request.derivative,
+            source_derivative=layout.derivative,
+            time_units={name: "s" for name, scale in layout.scales.items() if scale.is_time},
+            cells={name: bounds for name, bounds in request.cells.items() if name in result.coords},
+            record=record | ({"notes": "\n".join(notes)} if notes else {}),
+        )
+
+    def average(self, weights: xr.DataArray, /, *, derivative: str | Sequence[str] = (), **coords: Any) -> xr.Dataset:
+        """The weighted sum over the points of `weights`, with the standard error of that sum.
+
+        The weights may have either sign and are not normalised. `derivative` and `coords` are as in `predict`;
+        dimensions that the weights lack are kept.
+
+        Examples
+        --------
+        >>> data = xr.DataArray([1.0, 3.0, 2.0], coords={"x": [0.0, 1.0, 2.0]})
+        >>> field = fb.Model(fb.Matern32("x", length=1.5)).condition(data)
+        >>> change = field.average(xr.DataArray([-1.0, 1.0], coords={"x": [0.5, 1.5]}))
+        >>> round(float(change.prediction), 2), round(float(change.standard_error), 2)
+        (0.6, 0.4)
+        """
+        if not isinstance(weights, xr.DataArray):
+            raise InputError("`weights` must be a DataArray whose coordinates say where each weight applies.")
+        request = Request(self._layout, weights.compute(), coords, derivative)
+        return self._described(weighted_sum(request, self._in_memory(), weights.compute()), request)
+
+    def __repr__(self) -> str:
+        layout = self._layout
+        count = sum(sites.size for sites in layout.sites)
+        if self._stack is not None:
+            count = max(group.observations.size for group in self._stack.groups)
+        batch = f" × {math.prod(layout.batch_shape)} slices" if layout.batch_dims else ""
+        return (
+            f"<Field of {count} observations on {', '.join(layout.names)}{batch}; solver {self.solver}; {self.model!r}>"
+        )

@@ -1,0 +1,149 @@
+"""The Dask graph of a lazy result: one task per tile, and the fitted state once."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
+from operator import getitem
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.base import tokenize
+from dask.highlevelgraph import HighLevelGraph
+
+from fieldblup.engine.stack import Problem, Stack
+from fieldblup.errors import InputError, listed
+from fieldblup.labelled.layout import Layout, Reader
+from fieldblup.labelled.targets import Question, Request, Role
+from fieldblup.measures.sites import Array
+
+TILE = 2**22
+"""Cells in a chunk whose size is left to us."""
+
+Chunks = tuple[tuple[int, ...], ...]
+
+
+def stacks(layout: Layout, stack: Stack | None, identity: object) -> tuple[da.Array, Chunks]:
+    """An array whose every chunk is a `Stack`, and the chunks of the batch that these hold."""
+    name, count = "condition-" + tokenize(identity), len(layout.batch_dims)
+    chunks: Chunks = tuple((size,) for size in layout.batch_shape)
+    inputs: list[da.Array] = []
+    if stack is not None:
+        layer: dict[Any, Any] = {(name, *(0,) * count): stack}
+    else:
+        lazy = [array for arrays in layout.arrays for array in arrays if isinstance(array, da.Array)]
+        chunks = tuple(next((a.chunks[k] for a in lazy if a.shape[k] > 1), chunks[k]) for k in range(count))
+        inputs = [
+            _chunked(array, chunks + (-1,) * (array.ndim - count)) for arrays in layout.arrays for array in arrays
+        ]
+        layer = {name + "-problem": layout.problem, name + "-readers": _Readers(layout.readers)}
+        for index in np.ndindex(*map(len, chunks)):
+            corner = [sum(sizes[:k]) for sizes, k in zip(chunks, index, strict=True)]
+            blocks = (_key(array, index + (0,) * (array.ndim - count)) for array in inputs)
+            layer[name, *index] = (partial(_condition, corner), name + "-problem", name + "-readers", *blocks)
+    graph = _graph(name, layer, inputs)
+    return da.Array(
+        graph, name, tuple((1,) * len(sizes) for sizes in chunks), meta=np.empty((0,) * count, object)
+    ), chunks
+
+
+class _Readers:
+    def __init__(self, readers: Sequence[Reader]) -> None:
+        self.readers = readers
+
+
+def _condition(corner: Sequence[int], problem: Problem, readers: _Readers, *blocks: Array) -> Stack:
+    rest = iter(blocks)
+    return Stack(
+        problem, [one(list(itertools.islice(rest, 2 + len(one.covariates))), corner) for one in readers.readers]
+    )
+
+
+def _graph(name: str, layer: Any, inputs: Any) -> HighLevelGraph:
+    return HighLevelGraph.from_collections(name, layer, inputs)
+
+
+def _chunked(array: Any, chunks: Sequence[Any]) -> da.Array:
+    own = tuple(sizes if size > 1 else -1 for sizes, size in zip(chunks, array.shape, strict=True))
+    chunked: da.Array = array.rechunk(own) if isinstance(array, da.Array) else da.from_array(array, own)
+    return chunked
+
+
+def _key(array: da.Array, index: Sequence[int]) -> tuple[Any, ...]:
+    return (array.name, *(k if blocks > 1 else 0 for k, blocks in zip(index, array.numblocks, strict=True)))
+
+
+def lazy_outputs(states: da.Array, batch: Chunks, request: Request, wanted: Any) -> list[da.Array]:
+    """The prediction and, if asked for, its standard error."""
+    chunks = _output_chunks(request, batch, wanted)
+    inputs = {role: _chunked(array, chunks) for role, array in request.arrays.items()}
+    token = tokenize(states.name, request.question, chunks, [(role, array.name) for role, array in inputs.items()])
+    pieces = [_pieces(outer, inner) for outer, inner in zip(batch, chunks, strict=False)]
+    tiles = {}
+    for index in np.ndindex(*map(len, chunks)):
+        places = [piece[k] for piece, k in zip(pieces, index, strict=False)]
+        task = partial(_tile, request.question, tuple(inputs), [place[1:] for place in places])
+        state = (states.name, *(place[0] for place in places))
+        tiles["tile-" + token, *index] = (task, state, *(_key(array, index) for array in inputs.values()))
+    graph = _graph("tile-" + token, tiles, [states, *inputs.values()])
+    both = da.Array(graph, "tile-" + token, chunks, meta=np.empty((0,) * len(chunks)))
+    names = ["prediction", "standard_error"][: 1 + request.question.error]
+    return [_picked(both, k, f"{name}-{token}") for k, name in enumerate(names)]
+
+
+def _picked(both: da.Array, k: int, name: str) -> da.Array:
+    layer: Any = {(name, *index): (getitem, (both.name, *index), k) for index in np.ndindex(*both.numblocks)}
+    return da.Array(_graph(name, layer, [both]), name, both.chunks, meta=both._meta)
+
+
+def _tile(
+    question: Question, roles: Sequence[Role], places: Sequence[Any], stack: Stack, *blocks: Array
+) -> list[Array]:
+    slices = np.arange(stack.size).reshape([size for size, _, _ in places])
+    slices = np.asarray(slices[tuple(slice(start, stop) for _, start, stop in places)])
+    return question.answer(stack, slices, dict(zip(roles, blocks, strict=True)))
+
+
+def _pieces(outer: Sequence[int], inner: Sequence[int]) -> list[tuple[int, int, int, int]]:
+    """For each inner chunk: the outer chunk that holds it, that one's size, and its start and stop there."""
+    edges, starts = np.cumsum([0, *outer]), np.cumsum([0, *inner[:-1]])
+    holders = np.searchsorted(edges, starts, side="right") - 1
+    offsets = (starts - edges[holders]).tolist()
+    return [(k, outer[k], start, start + size) for k, start, size in zip(holders.tolist(), offsets, inner, strict=True)]
+
+
+def _output_chunks(request: Request, batch: Chunks, wanted: Any) -> Chunks:
+    """A number sets the targets' dimensions. What is not set follows the target's own chunks, or `TILE`."""
+    if isinstance(wanted, tuple | list) and len(wanted) == len(request.result_dims):
+        wanted = dict(zip(request.result_dims, wanted, strict=True))
+    if not isinstance(wanted, Mapping):
+        wanted = {} if wanted is None or wanted is True else dict.fromkeys(request.dims, wanted)
+    sizes: dict[Hashable, Any] = {
+        **request.chunks,
+        **{dim: -1 if size is None else size for dim, size in wanted.items()},
+    }
+    if unknown := [dim for dim in wanted if dim not in request.result_dims]:
+        raise InputError(
+            f"`chunks` names {listed(unknown)}, but the result's dimensions are {listed(request.result_dims)}."
+        )
+    for dim, size in sizes.items():
+        if not (
+            isinstance(size, tuple)
+            or size == "auto"
+            or (isinstance(size, int | np.integer) and (size > 0 or size == -1))
+        ):
+            raise InputError(f"`chunks` along {dim!r} must be a positive whole number, -1 or 'auto', not {size!r}.")
+    spec = tuple(sizes.get(dim, "auto") for dim in request.all_dims[len(batch) :])
+    tile = da.core.normalize_chunks(spec, request.shape[len(batch) :], limit=8 * TILE, dtype=np.dtype(float))
+    room, leading = max(1, TILE // max(1, math.prod(map(max, tile)))), []
+    for dim, outer in reversed(list(zip(request.all_dims, batch, strict=False))):
+        size = sizes.get(dim, "auto")
+        if size == "auto":  # a divisor keeps the chunks regular
+            size = room if len(outer) == 1 else max(k for k in range(1, min(room, outer[0]) + 1) if outer[0] % k == 0)
+        size = max(size) if isinstance(size, tuple) else max(outer) if size == -1 else size
+        leading.append(tuple(min(size, whole - start) for whole in outer for start in range(0, whole, size)))
+        room = max(1, room // max(leading[-1]))
+    return (*reversed(leading), *tile)

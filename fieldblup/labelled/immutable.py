@@ -1,0 +1,8 @@
+"""A base for objects that cannot be changed once they are made."""
+
+
+class Immutable:
+    """Subclasses fill `vars(self)` in their constructor."""
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"A {type(self).__name__} is immutable: make a new one instead of setting {name!r}.")

@@ -1,0 +1,187 @@
+"""Labelled observations, taken apart into the engine's problem and its slices of data."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from fieldblup.engine.stack import Problem, Readings
+from fieldblup.engine.trend import TrendSpec
+from fieldblup.engine.trend_terms import Covariate, terms_of
+from fieldblup.errors import InputError, listed
+from fieldblup.kernels.nugget import spelled_out
+from fieldblup.labelled.channels import Derivative, by_slice, channel_name, matched, seconds_per_unit, spread
+from fieldblup.labelled.covariates import CovariateScale
+from fieldblup.labelled.noise import by_channel
+from fieldblup.labelled.scales import Scale, on_scales, scale_for
+from fieldblup.labelled.support import (
+    Support,
+    cell_probe,
+    check_trace,
+    checked_support,
+    labelled_cells,
+    without_implied,
+)
+from fieldblup.measures.regions import Cells, Interval
+from fieldblup.measures.sites import Array, Probe, Sites
+
+if TYPE_CHECKING:
+    from fieldblup.labelled.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Reader:
+    """Checks one block of a channel's arrays and makes `Readings` of it. It is small enough to go into every task."""
+
+    name: str
+    dims: tuple[Hashable, ...]
+    """The batch's, then the channel's own."""
+    batch: int
+    indexes: Mapping[Hashable, pd.Index]
+    unplaced: Mapping[str, Array]
+    """Where each coordinate that has NaN has them."""
+    covariates: Sequence[str]
+    factor: float
+    """From the data's unit of time to seconds."""
+
+    def __call__(self, arrays: Sequence[Array], corner: Sequence[int] = ()) -> Readings:
+        """`arrays` are the values, the noise and the covariates; `corner` is the block's place in the batch."""
+        values, noise, *covariates = (np.asarray(array, dtype=float) for array in arrays)
+        if not np.isfinite(values).all():
+            self._refuse(np.isinf(values), corner, "is infinite", "Use NaN for a gap.")
+        faults = [(mask, f"a NaN coordinate {name!r}") for name, mask in self.unplaced.items()]
+        faults.append((~(noise >= 0) | np.isinf(noise), "a noise that is NaN, infinite or negative"))
+        faults += [
+            (~np.isfinite(a), f"no covariate {name!r}") for name, a in zip(self.covariates, covariates, strict=True)
+        ]
+        for mask, cause in faults:
+            if mask.any():
+                self._refuse(
+                    mask & ~np.isnan(values), corner, f"has a value with {cause}", "Mend it, or drop the value."
+                )
+        if self.factor != 1:
+            values, noise = values * self.factor, noise * self.factor**2
+        shape = values.shape[: self.batch]
+        own = {name: by_slice(array, shape) for name, array in zip(self.covariates, covariates, strict=True)}
+        return Readings(by_slice(values, shape), by_slice(np.where(np.isfinite(noise), noise, 0.0), shape), own)
+
+    def _refuse(self, mask: Array, corner: Sequence[int], cause: str, cure: str) -> None:
+        if mask.any():
+            first = np.unravel_index(np.argmax(mask), mask.shape)
+            index = [int(k) + start for k, start in itertools.zip_longest(first, corner, fillvalue=0)]
+            place = ", ".join(
+                f"{dim} = {self.indexes[dim][k]}" if dim in self.indexes else f"{dim}[{k}]"
+                for dim, k in zip(self.dims, index, strict=False)
+            )
+            raise InputError(f"{self.name[0].upper()}{self.name[1:]} {cause} at {place} ({mask.sum()} in all). {cure}")
+
+
+class Layout:
+    """Every dimension that the kernel's coordinates do not lie along is a batch of independent slices."""
+
+    def __init__(
+        self,
+        model: Model,
+        channels: Mapping[Derivative, xr.DataArray],
+        supports: Mapping[Derivative, Support | None],
+        **solving: Any,
+    ) -> None:
+        self.model, self.names = model, model.kernel.coordinates
+        self.supports = {key: checked_support(supports.get(key), self.names) for key in channels}
+        channels = {key: labelled_cells(array, self.supports[key]) for key, array in channels.items()}
+        self.scales: dict[str, Scale] = {n: scale_for(n, [array[n] for array in channels.values()]) for n in self.names}
+        first = next(iter(self.supports.values()))
+        intervals = {name: self.scales[name].ends(one) for name, one in first.items() if isinstance(one, Interval)}
+        self.channels, dropped = without_implied(channels, intervals, self.scales)
+        self.notes = [note for scale in self.scales.values() for note in scale.notes] + dropped
+        self.derivative, self.template = next(iter(self.channels.items()))
+        self.core_dims = {key: self._core_dims(array) for key, array in self.channels.items()}
+        self.batch_dims = tuple(dim for dim in self.template.dims if dim not in self.core_dims[self.derivative])
+        self.batch_shape = tuple(self.template.sizes[dim] for dim in self.batch_dims)
+        terms = [term for term in terms_of(model.trend) if isinstance(term, Covariate)]
+        self.covariates = {term.name: CovariateScale(term, self.template) for term in terms}
+        kernel = spelled_out(on_scales(model.kernel, self.scales))
+        self.sites: list[Sites] = []
+        self.readers: list[Reader] = []
+        self.arrays: list[list[Any]] = []
+        """For each channel what its reader takes; NumPy or Dask arrays with the batch's dimensions first."""
+        for key in self.channels:
+            self._add(key)
+            kernel.check(self.sites[-1])
+            for name, ends in intervals.items():
+                check_trace(name, self.sites[-1][name].at, ends)
+        offsets = {name: scale.offset for name, scale in self.scales.items()}
+        classes = {name: scale.classes for name, scale in self.covariates.items() if scale.classes is not None}
+        self.problem = Problem(kernel, TrendSpec(model.trend, offsets, classes), self.sites, intervals, **solving)
+
+    def _core_dims(self, array: xr.DataArray) -> tuple[Hashable, ...]:
+        return tuple(dim for dim in array.dims if any(dim in array[name].dims for name in self.names))
+
+    def _add(self, key: Derivative) -> None:
+        array, label = self.channels[key], channel_name(key, self.channels[key])
+        core = self.core_dims[key] or (None,)  # a single point still has one dimension
+        dims = (*self.batch_dims, *core)
+        if set(array.dims) - set(core) != set(self.batch_dims):
+            raise InputError(
+                f"All channels need the batch dimensions {listed(self.batch_dims)}; {label} has {listed(array.dims)}."
+            )
+        if not array.size:
+            raise InputError(f"{label} is empty: its shape is {dict(array.sizes)}.")
+        sizes = {**array.sizes, **dict(zip(self.batch_dims, self.batch_shape, strict=True))}
+        indexes = {
+            dim: source.indexes[dim]
+            for source, own in ((array, core), (self.template, self.batch_dims))
+            for dim in own
+            if dim in source.indexes
+        }
+        probes, unplaced = {}, {}
+        for name in self.names:
+            variable, support = array[name].variable, self.supports[key].get(name)
+            at, width = self.scales[name].positions(variable.values), np.array(0.0)
+            if isinstance(support, Cells):
+                at, width = cell_probe(self.scales[name], at, support)
+                width = spread(xr.Variable(variable.dims, width), core)
+            at = spread(xr.Variable(variable.dims, at), core)
+            if (missing := np.isnan(at)).any():
+                unplaced[name], at = missing, np.where(missing, np.nanmax(at, initial=-math.inf), at)
+            probes[name] = Probe(at, np.array(key.count(name)), width)
+        noise = by_channel(self.model.noise).get(key, 0.0)
+        variables = [matched(array, sizes, indexes, label)]
+        variables.append(
+            matched(noise, sizes, indexes, "`noise`") if isinstance(noise, xr.DataArray) else xr.Variable((), noise)
+        )
+        covariates = [] if key else list(self.covariates)
+        variables += [self.covariates[name].codes(array[name].variable) for name in covariates]
+        orders = sum(self.scales[name].is_time for name in key)
+        factor = seconds_per_unit(array, self.channels.get(())) ** -orders
+        self.sites.append(Sites(probes))
+        self.readers.append(Reader(label, dims, len(self.batch_dims), indexes, unplaced, covariates, factor))
+        self.arrays.append([spread(variable, dims) for variable in variables])
+
+    @property
+    def is_lazy(self) -> bool:
+        return any(not isinstance(array, np.ndarray) for arrays in self.arrays for array in arrays)
+
+    @property
+    def plain_noise(self) -> list[Array]:
+        """Each channel's noise in the first slice, as far as it is known without computing anything."""
+        first = (0,) * len(self.batch_dims)
+        noises = [arrays[1][first] if isinstance(arrays[1], np.ndarray) else np.array(1.0) for arrays in self.arrays]
+        return [noise.reshape(()) if noise.size == 1 else noise for noise in noises]
+
+    def readings(self) -> list[Readings]:
+        """All the data, in memory."""
+        return [reader(arrays) for reader, arrays in zip(self.readers, self.arrays, strict=True)]
+
+    @property
+    def batch_coords(self) -> dict[Hashable, xr.Variable]:
+        """The coordinates that say which slice is which, scalar ones included."""
+        coords = self.template.coords.items()
+        return {n: c.variable for n, c in coords if set(c.dims) <= set(self.batch_dims) and n not in self.names}

@@ -1,0 +1,177 @@
+"""A kernel, a trend and a noise."""
+
+from __future__ import annotations
+
+import numbers
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+
+from fieldblup.engine.trend_terms import Trend, checked_trend
+from fieldblup.errors import InputError, listed
+from fieldblup.kernels import Kernel
+from fieldblup.kernels.parameters import is_estimate, positive
+from fieldblup.labelled import storage
+from fieldblup.labelled.channels import Data, Derivatives, as_channels
+from fieldblup.labelled.design import Design, planned
+from fieldblup.labelled.field import Field
+from fieldblup.labelled.immutable import Immutable
+from fieldblup.labelled.layout import Layout
+from fieldblup.labelled.noise import Noise, by_channel, checked_noise
+from fieldblup.labelled.support import Support
+
+
+class Model(Immutable):
+    """A random field: a trend, plus variation with the covariance `kernel`, observed with `noise`.
+
+    Parameters
+    ----------
+    kernel : Kernel
+    trend : float, str or list
+        A known mean; ``"constant"``, ``"linear"`` or ``"quadratic"``; or a list of those words and of `Power`,
+        `Function` and `Covariate` terms.
+    noise : float, DataArray, mapping or "estimate"
+        The variance of the values' measurement error, which is filtered out. A mapping gives it by channel, as in
+        ``{(): 0.1, "x": 0.01}``.
+
+    Examples
+    --------
+    >>> fb.Model(4.0 * fb.Matern32("x", length=2), trend="linear", noise=0.1)
+    Model(4 * Matern32('x', length=2), trend='linear', noise=0.1)
+    """
+
+    kernel: Kernel
+    trend: Trend
+    _noise: Noise
+
+    def __init__(self, kernel: Kernel, trend: Any = "constant", noise: Any = 0.0) -> None:
+        if not isinstance(kernel, Kernel) or not kernel.coordinates:
+            raise InputError(
+                f"A Model needs a kernel that names a coordinate, such as Matern32('x', length=1); got {kernel!r}."
+            )
+        names = kernel.coordinates
+        vars(self).update(kernel=kernel, trend=checked_trend(trend, names), _noise=checked_noise(noise, names))
+
+    @property
+    def noise(self) -> Noise:
+        """The variance of the measurement error, as it was given."""
+        return dict(self._noise) if isinstance(self._noise, Mapping) else self._noise
+
+    def condition(
+        self,
+        data: Data = None,
+        derivatives: Derivatives = None,
+        support: Support | None = None,
+        neighbours: int | None = None,
+        solver: str = "auto",
+        *,
+        radius: float | None = None,
+    ) -> Field:
+        """Factorise the model on some observations, ready for any number of predictions.
+
+        Parameters
+        ----------
+        data : DataArray, Dataset or None
+            NaN is a gap. Dimensions that the kernel's coordinates do not lie along are a batch of independent fields.
+            In a Dataset, an attribute such as ``derivative = "x y"`` marks a variable as a derivative.
+        derivatives : mapping, optional
+            As in ``{"x": dzdx, ("x", "y"): dzdxdy}``, each on its own coordinates.
+        support : mapping, optional
+            ``{"x": Interval(a, b)}`` if the samples trace a continuous observation, or ``{"x": Cells(edges)}`` if
+            each value is a cell's mean.
+        neighbours : int, optional
+            Predict each target from so many nearest observations.
+        solver : str
+            ``"dense"`` forces the plain reference solver.
+        radius : float, optional
+            With `neighbours`: how far a neighbour may be, along the kernel's first axis.
+
+        Examples
+        --------
+        >>> data = xr.DataArray([1.0, np.nan, 2.0], coords={"x": [0.0, 1.0, 2.0]})
+        >>> field = fb.Model(fb.Exponential("x", length=1)).condition(data)
+        >>> field.predict().prediction.values.round(6)
+        array([1. , 1.5, 2. ])
+        """
+        return Field(self._layout(data, derivatives, support, **_solving(neighbours, solver, radius)))
+
+    def _layout(self, data: Data, derivatives: Derivatives, support: Support | None, **solving: Any) -> Layout:
+        self._check_complete()
+        channels = as_channels(data, derivatives, self.kernel.coordinates, self.trend)
+        return Layout(self, channels, dict.fromkeys(channels, support), **solving)
+
+    def design(
+        self,
+        where: Any,
+        derivatives: Mapping[Any, Any] | None = None,
+        *,
+        neighbours: int | None = None,
+        solver: str = "auto",
+        radius: float | None = None,
+    ) -> Design:
+        """Plan observations without having data.
+
+        `where` and each derivative are a mapping from coordinate to points, `Interval` or `Cells`, or a boolean
+        DataArray. `where` may be None if only derivatives are observed. The other arguments are as in `condition`.
+
+        Examples
+        --------
+        >>> model = fb.Model(fb.Matern32("t", rate=2))
+        >>> design = model.design({"t": [0, 1]}, derivatives={"t": {"t": [0, 1]}})
+        >>> round(float(design.standard_error(t=2)), 6)
+        0.999276
+        """
+        self._check_complete()
+        return planned(self, where, derivatives, **_solving(neighbours, solver, radius))
+
+    def _check_complete(self) -> None:
+        omitted = [f"{listed(factor.omitted)} of {factor!r}" for factor in self.kernel.factors if factor.omitted]
+        omitted += ["the noise"] * any(map(is_estimate, by_channel(self._noise).values()))
+        if omitted:
+            raise InputError(
+                f"The model has no value for {'; '.join(omitted)}. Give one, or call model.fit(data) first."
+            )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model as versioned JSON. Kernels and trends that hold Python functions cannot be saved."""
+        storage.save(self, path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Model:
+        """Read a model that `save` wrote. The file is data and never runs code."""
+        return storage.load(cls, path)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Model) or (self.kernel, self.trend) != (other.kernel, other.trend):
+            return False
+        mine, theirs = by_channel(self._noise), by_channel(other._noise)
+        return all(xr.DataArray(mine.get(key, 0.0)).equals(xr.DataArray(theirs.get(key, 0.0))) for key in mine | theirs)
+
+    def __hash__(self) -> int:
+        return hash((self.kernel, self.trend))
+
+    def __repr__(self) -> str:
+        trend = list(self.trend) if isinstance(self.trend, tuple) else self.trend
+        return f"Model({self.kernel!r}, trend={trend!r}, noise={_shown(self._noise)})"
+
+
+def _shown(noise: Noise) -> str:
+    if isinstance(noise, Mapping):
+        return "{" + ", ".join(f"{key!r}: {_shown(one)}" for key, one in noise.items()) + "}"
+    if isinstance(noise, xr.DataArray):
+        return f"<variances along {listed(noise.dims)}>"
+    return repr(noise) if isinstance(noise, str) else f"{noise:.6g}"
+
+
+def _solving(neighbours: Any, solver: Any, radius: Any) -> dict[str, Any]:
+    if neighbours is None:
+        if radius is not None:
+            raise InputError("`radius` limits a neighbourhood, so it needs `neighbours` too.")
+        return {"solver": solver}
+    if isinstance(neighbours, bool) or not isinstance(neighbours, numbers.Integral) or not 1 <= int(neighbours) <= 1000:
+        raise InputError(f"`neighbours` must be a whole number from 1 to 1000, not {neighbours!r}.")
+    if solver not in ("auto", "neighbours"):
+        raise InputError(f"`neighbours` chooses the solver, so it cannot be combined with solver={solver!r}.")
+    return {"neighbours": int(neighbours), "radius": None if radius is None else positive(radius, "`radius`")}

@@ -1,0 +1,36 @@
+"""The forms in which measurement error is given."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import xarray as xr
+
+from fieldblup.errors import InputError
+from fieldblup.kernels.parameters import finite, is_estimate
+from fieldblup.labelled.channels import Derivative, derivative_key
+
+Variance: TypeAlias = float | str | xr.DataArray
+Noise: TypeAlias = Variance | Mapping[Derivative, Variance]
+
+
+def checked_noise(noise: Any, names: Sequence[str]) -> Noise:
+    if isinstance(noise, Mapping):
+        return {derivative_key(key, names): _variance(one) for key, one in noise.items()}
+    return _variance(noise)
+
+
+def _variance(noise: Any) -> Variance:
+    if is_estimate(noise):
+        return str(noise)
+    if isinstance(noise, xr.DataArray) and noise.ndim:
+        if noise.dtype.kind not in "iuf":
+            raise InputError(f"`noise` must hold variances, not {noise.dtype} values.")
+        return noise.copy()
+    if (variance := finite(noise, "`noise`, if not a DataArray, a mapping or 'estimate',")) < 0:
+        raise InputError(f"`noise` is a variance and cannot be negative ({variance:g}).")
+    return variance
+
+
+def by_channel(noise: Noise) -> dict[Derivative, Variance]:
+    """The noise of each channel that has some. A single variance is that of the values."""
+    return dict(noise) if isinstance(noise, Mapping) else {(): noise}

@@ -1,0 +1,216 @@
+"""From a coordinate's labels to the engine's floats: times, longitudes and single precision."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from fieldblup.errors import InputError
+from fieldblup.kernels import Factor, Kernel, Markov, Stationary, Sum, Term
+from fieldblup.kernels.markov import FromOrigin
+from fieldblup.kernels.parameters import Duration
+from fieldblup.labelled.roles import is_longitude, is_time
+from fieldblup.measures.regions import Cells, Interval
+from fieldblup.measures.sites import Array
+
+_REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
+
+
+class Scale(ABC):
+    """The map for one coordinate. It is set up on the observations, and then serves the targets too."""
+
+    name: str
+    is_time = False
+    offset = 0.0
+    """The user's number minus the engine's."""
+    notes: Sequence[str] = ()
+
+    @abstractmethod
+    def labels(self, values: Any) -> Array:
+        """The values as labels of this coordinate's kind."""
+
+    @abstractmethod
+    def positions(self, values: Any) -> Array:
+        """The engine's floats; NaN for a missing label."""
+
+    def lengths(self, start: Array, stop: Array) -> Array:
+        """The signed distances between labels."""
+        return self.positions(stop) - self.positions(start)
+
+    def centres(self, cells: Cells) -> Array:
+        """A label for each cell."""
+        start, stop = self.labels(cells.bounds).T
+        return np.asarray(start + (stop - start) / 2 if self.is_time else start + self.lengths(start, stop) / 2)
+
+    def widths(self, cells: Cells) -> Array:
+        return np.asarray(abs(self.lengths(*self.labels(cells.bounds).T)))
+
+    def ends(self, interval: Interval) -> tuple[float, float]:
+        start, stop = self.positions(np.array([np.asarray(interval.a)[()], np.asarray(interval.b)[()]]))
+        if not np.isfinite([start, stop]).all() or not start < stop:
+            raise InputError(f"{interval!r} does not enclose the samples of {self.name!r}.")
+        return float(start), float(stop)
+
+
+def scale_for(name: str, coords: Sequence[xr.DataArray]) -> Scale:
+    """The scale for a coordinate as all channels have it."""
+    if is_time(coords[0]):
+        return TimeScale(name, coords[0].values)
+    return NumberScale(name, [coord.values for coord in coords], any(map(is_longitude, coords)))
+
+
+class NumberScale(Scale):
+    def __init__(self, name: str, arrays: Sequence[Array], longitude: bool) -> None:
+        self.name, self._middle = name, None
+        labels = np.concatenate([self.labels(array).ravel() for array in arrays])
+        labels = np.unique(labels[np.isfinite(labels)])
+        if longitude and len(labels):
+            self._middle = _middle_of_arc(labels.astype(float))
+        self._keys, first = np.unique(self._unwrapped(labels.astype(float)), return_index=True)
+        self._slack = 1e-15 * max(float(abs(self._keys).max(initial=0)), 360.0 * longitude)
+        self._positions = self._keys
+        if labels.dtype == np.float32 and len(first) > 2:
+            ends = self._unwrapped(np.array([float(str(labels[first[k]])) for k in (0, -1)]))
+            even, step = np.linspace(ends[0], ends[1], len(first), retstep=True)
+            if 0 < (off := abs(even - self._keys).max()) <= min(2 * np.spacing(abs(labels).max()), step / 4):
+                self._positions = even
+                self.notes = [
+                    f"{name!r} is an even grid rounded to float32 (by up to {off:.1e}) and was taken as even."
+                ]
+
+    def _unwrapped(self, x: Array) -> Array:
+        return x if self._middle is None else x - 360 * np.ceil((x - self._middle - 180) / 360)
+
+    def labels(self, values: Any) -> Array:
+        array = np.asarray(values)
+        if array.dtype.kind == "O" and all(isinstance(one, int | float) for one in array.flat):
+            array = array.astype(float)
+        if array.dtype.kind not in "iuf":
+            example = f", such as {str(array.flat[0])!r}" if array.size else ""
+            raise InputError(f"The coordinate {self.name!r} must hold numbers here, not {array.dtype} values{example}.")
+        return array
+
+    def positions(self, values: Any) -> Array:
+        """A label that is an observed one up to rounding gets exactly that one's position."""
+        x = self.labels(values).astype(float)
+        if np.isinf(x).any():
+            raise InputError(
+                f"The coordinate {self.name!r} is infinite at position {np.argwhere(np.isinf(x))[0].tolist()}."
+            )
+        x = self._unwrapped(x)
+        if not len(self._keys):
+            return np.asarray(x)
+        near = np.minimum(np.searchsorted(self._keys, x - self._slack), len(self._keys) - 1)
+        return np.where(abs(self._keys[near] - x) <= self._slack, self._positions[near], x)
+
+    def lengths(self, start: Array, stop: Array) -> Array:
+        lengths = stop.astype(float) - start
+        across = (lengths < -180) & (lengths > -360) & (self._middle is not None)  # from 359 to 1
+        return np.where(across, lengths + 360, lengths)
+
+
+def _middle_of_arc(longitudes: Array) -> float:
+    """The middle of the shortest arc that holds the longitudes, on their own turn where there is a choice."""
+    turned = np.unique(longitudes[0] + np.mod(longitudes - longitudes[0], 360))
+    gaps = np.diff(turned, append=turned[0] + 360)
+    widest = int(np.argmax(gaps))
+    if gaps[-1] >= gaps[widest] * (1 - 1e-3):
+        return float(turned[0] + turned[-1]) / 2
+    return float(turned[widest + 1] + turned[widest] + 360) / 2
+
+
+class TimeScale(Scale):
+    """Seconds since the first observation, so that the storage resolution plays no part."""
+
+    is_time = True
+
+    def __init__(self, name: str, values: Array) -> None:
+        self.name, self._kind, self._calendar = name, values.dtype.kind, _calendar(values)
+        whole, _ = self._seconds(self.labels(values))
+        self.offset = float(np.nanmin(whole)) if np.isfinite(whole).any() else 0.0
+
+    def labels(self, values: Any) -> Array:
+        array = np.asarray(values)
+        if array.dtype.kind in "iufb":
+            raise InputError(
+                f"The coordinate {self.name!r} holds times, but got bare numbers. Give dates or timedeltas."
+            )
+        if array.dtype.kind not in "Mm" and not hasattr(next(array.flat, None), "calendar"):
+            array = self._parsed(array)
+        if array.dtype.kind in "Mm":
+            array = array.astype(np.promote_types(array.dtype, f"{array.dtype.kind}8[s]"), copy=False)
+        for one in {
+            _calendar(array),
+            *(getattr(date, "calendar", None) for date in array.flat if array.dtype == object),
+        }:
+            if one and one != self._calendar and not {one, self._calendar} <= set(_REAL_CALENDARS):
+                raise InputError(
+                    f"The coordinate {self.name!r} uses the calendar {self._calendar!r}, but got times in {one!r}. "
+                    "Convert one of them with `convert_calendar`."
+                )
+        return array
+
+    def _parsed(self, array: Array) -> Array:
+        texts = array.ravel()
+        try:
+            if self._kind == "O":
+                dates = [
+                    xr.date_range(str(one), periods=1, calendar=self._calendar, use_cftime=True)[0] for one in texts
+                ]
+                return np.array(dates, dtype=object).reshape(array.shape)
+            if self._kind == "m":
+                return np.asarray(pd.to_timedelta(texts)).reshape(array.shape)
+            return np.asarray(pd.to_datetime(texts, utc=True, format="ISO8601").tz_localize(None)).reshape(array.shape)
+        except (ValueError, TypeError) as error:
+            raise InputError(
+                f"{str(texts[0])!r} is not a time for {self.name!r}; write it as 2001-02-03T04:05."
+            ) from error
+
+    def _seconds(self, labels: Array) -> tuple[Array, Array]:
+        """Whole seconds since 1970 and their fractions, which neither overflow nor lose digits."""
+        if labels.dtype.kind == "O":
+            import cftime
+
+            flat = labels.ravel()
+            fraction = np.array([date.microsecond / 1e6 for date in flat])
+            seconds = np.asarray(cftime.date2num(flat, "seconds since 1970-01-01", _calendar(labels)), dtype=float)
+            return np.round(seconds - fraction).reshape(labels.shape), fraction.reshape(labels.shape)
+        whole = labels.astype(f"{labels.dtype.kind}8[s]")
+        return np.where(np.isnat(whole), np.nan, whole.view("i8")), (labels - whole) / np.timedelta64(1, "s")
+
+    def positions(self, values: Any) -> Array:
+        whole, fraction = self._seconds(self.labels(values))
+        return np.asarray(whole - self.offset + fraction)
+
+
+def _calendar(labels: Array) -> str:
+    if labels.dtype.kind == "O" and labels.size:
+        return str(labels.flat[0].calendar)
+    return "timedelta" if labels.dtype.kind == "m" else "proleptic_gregorian"
+
+
+def on_scales(kernel: Kernel, scales: Mapping[str, Scale]) -> Kernel:
+    """The kernel for the engine's floats, once its units are seen to suit the coordinates."""
+    return Sum(Term(term.variance, tuple(_on_scales(f, scales) for f in term.factors)) for term in kernel.terms)
+
+
+def _on_scales(factor: Factor, scales: Mapping[str, Scale]) -> Factor:
+    for name in factor.names:
+        timed = scales[name].is_time
+        if isinstance(factor, Stationary):
+            for what, value in (("length", factor.lengths[name]), ("period", factor.period)):
+                if value is not None and isinstance(value, Duration) != timed:
+                    advice = "give it a unit, such as '30D' or a timedelta" if timed else "give it as a number"
+                    kind = "a time coordinate" if timed else "not a time coordinate"
+                    raise InputError(f"{name!r} is {kind}, but the {what} of {factor!r} is {value!r}: {advice}.")
+        elif isinstance(factor, FromOrigin) and isinstance(factor.origin, str):
+            return factor.replace(origin=float(scales[name].positions(factor.origin)))
+        elif timed and isinstance(factor, FromOrigin | Markov):
+            advice = "Use a numeric coordinate" if isinstance(factor, Markov) else "Give its `origin` as a date"
+            raise InputError(f"{name!r} is a time coordinate, which {factor!r} cannot take. {advice}.")
+    return factor

@@ -1,0 +1,215 @@
+"""Models as versioned JSON. docs/model-files.md describes the format."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+import uuid
+from collections.abc import Mapping
+from itertools import accumulate
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from fieldblup import limits
+from fieldblup.engine.trend_terms import Covariate, Power, Trend, TrendTerm
+from fieldblup.errors import InputError, listed
+from fieldblup.kernels import FAMILIES, Factor, Sum, Term
+from fieldblup.kernels.parameters import Duration
+from fieldblup.labelled.noise import Noise, by_channel
+
+if TYPE_CHECKING:
+    from fieldblup.labelled.model import Model
+
+FORMAT, VERSION = "fieldblup-model", 1
+_RECORDED_VARIANCES = 1000
+"""A result records a noise array of up to so many entries."""
+
+
+def dumps(model: Model, indent: int | None = None) -> str:
+    terms = [{"variance": term.variance, "factors": list(map(_factor, term.factors))} for term in model.kernel.terms]
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "kernel": terms,
+        "trend": _trend(model.trend),
+        "noise": _noise(model.noise),
+    }
+    return json.dumps(document, indent=indent, allow_nan=False)
+
+
+def record(model: Model) -> str:
+    """The model for a result's attributes: its JSON, or its repr if that is impossible or very long."""
+    if sum(np.size(one) for one in by_channel(model.noise).values()) > _RECORDED_VARIANCES:
+        return repr(model)
+    try:
+        return dumps(model)
+    except InputError:
+        return repr(model)
+
+
+def identity(model: Model) -> object:
+    """Something that tells kernels and trends apart, and hashes alike in every process if the model can be saved."""
+    text = record(type(model)(model.kernel, model.trend))
+    return text if text.startswith("{") else (model.kernel, model.trend)
+
+
+def save(model: Model, path: str | os.PathLike[str]) -> None:
+    text, path = dumps(model, indent=1) + "\n", Path(path)
+    if len(text) > limits.MODEL_BYTES:
+        raise InputError(
+            f"The model file would exceed {limits.MODEL_BYTES:,} bytes. Keep the noise with the data instead."
+        )
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.part")
+    try:
+        partial.write_text(text, encoding="utf-8")
+        partial.replace(path)
+    except OSError as error:
+        raise InputError(f"Cannot write the model to {str(path)!r}: {error.strerror}.") from error
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def load(cls: type[Model], path: str | os.PathLike[str]) -> Model:
+    try:
+        with open(path, "rb") as file:
+            content = file.read(limits.MODEL_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read the model file {os.fspath(path)!r}: {error.strerror}.") from error
+    try:
+        if len(content) > limits.MODEL_BYTES:
+            raise InputError(f"it is larger than {limits.MODEL_BYTES:,} bytes. Is it a data file?")
+        return loads(cls, content.decode(json.detect_encoding(content)))
+    except KeyError as error:
+        raise InputError(f"{os.fspath(path)!r} is not a usable model file: the entry {error} is missing.") from error
+    except (ValueError, TypeError, AttributeError, OverflowError) as error:
+        raise InputError(f"{os.fspath(path)!r} is not a usable model file: {error}") from error
+
+
+def loads(cls: type[Model], text: str) -> Model:
+    brackets = re.findall(r"[\[\]{}]", re.sub(r'"(?:[^"\\]++|\\.)*+"?', "", text))
+    if max(accumulate(1 if one in "[{" else -1 for one in brackets), default=0) > limits.MODEL_DEPTH:
+        raise InputError(f"it is nested more than {limits.MODEL_DEPTH} levels deep.")
+    document = json.loads(text)
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise InputError(f'it lacks "format": "{FORMAT}". Write one with Model.save or `fieldblup fit`.')
+    if document["version"] != VERSION:
+        raise InputError(
+            f"it has format version {document['version']!r}, and this fieldblup reads {VERSION}. Upgrade fieldblup."
+        )
+    if unknown := set(document) - {"format", "version", "kernel", "trend", "noise"}:
+        raise InputError(f"it has the unknown entry {listed(sorted(unknown))}.")
+    kernel = Sum(_read_term(term) for term in document["kernel"])
+    return cls(kernel, _read_trend(document["trend"]), _read_noise(document["noise"]))
+
+
+def _factor(factor: Factor) -> dict[str, Any]:
+    family = type(factor).__name__
+    if FAMILIES.get(family) is not type(factor):
+        raise InputError(
+            f"{factor!r} is defined by Python code, which a model file never holds. Build the model in a script."
+        )
+    return {"family": family, "coordinates": list(factor.names), **{k: _value(v) for k, v in factor.parameters.items()}}
+
+
+def _value(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {"by_coordinate": {name: _value(one) for name, one in value.items()}}
+    return {"seconds": float(value)} if isinstance(value, Duration) else value
+
+
+def _read_value(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    if "seconds" in value:
+        return Duration(value["seconds"])
+    return {name: _read_value(one) for name, one in value["by_coordinate"].items()}
+
+
+def _read_term(entry: Mapping[str, Any]) -> Term:
+    factors = []
+    for given in entry["factors"]:
+        if given["family"] not in FAMILIES:
+            raise InputError(f"it names the kernel {given['family']!r}; there are {listed(FAMILIES)}.")
+        parameters = {key: _read_value(one) for key, one in given.items() if key not in ("family", "coordinates")}
+        factors.append(FAMILIES[given["family"]](given["coordinates"], **parameters))
+    if not factors:
+        raise InputError("a term of its kernel has no factors.")
+    product: Any = factors[0] if entry["variance"] is None else entry["variance"] * factors[0]
+    for factor in factors[1:]:
+        product = product * factor
+    return Term(product.terms[0].variance, tuple(factors))
+
+
+def _trend(trend: Trend | TrendTerm) -> Any:
+    if isinstance(trend, tuple):
+        return list(map(_trend, trend))
+    if isinstance(trend, Power):
+        return {"power": dict(trend.powers)}
+    if isinstance(trend, Covariate):
+        return {"covariate": trend.name, "categorical": bool(trend.categorical)}
+    if not isinstance(trend, str | float):
+        raise InputError(f"{trend!r} holds Python code, which a model file never does. Use Power or Covariate terms.")
+    return trend
+
+
+def _read_trend(trend: Any) -> Any:
+    if isinstance(trend, list):
+        return list(map(_read_trend, trend))
+    if isinstance(trend, dict):
+        return (
+            Power(**trend["power"])
+            if "power" in trend
+            else Covariate(trend["covariate"], trend.get("categorical", False))
+        )
+    return trend
+
+
+def _noise(noise: Noise) -> Any:
+    if isinstance(noise, Mapping):
+        return [{"derivative": list(key), "noise": _noise(one)} for key, one in noise.items()]
+    if not isinstance(noise, xr.DataArray):
+        return noise
+    values = np.asarray(noise.values, dtype=float).ravel()
+    return {
+        "dims": list(map(str, noise.dims)),
+        "shape": list(noise.shape),
+        "values": [one if np.isfinite(one) else None for one in values.tolist()],
+        "labels": {str(dim): _labels(noise[dim].values) for dim in noise.dims if dim in noise.coords},
+    }
+
+
+def _labels(labels: Any) -> dict[str, Any]:
+    if labels.dtype.kind in "Mm":
+        return {"dtype": str(labels.dtype), "values": labels.view("i8").tolist()}
+    if hasattr(labels[0], "calendar"):
+        fields = ("year", "month", "day", "hour", "minute", "second", "microsecond")
+        return {"calendar": labels[0].calendar, "values": [[getattr(date, one) for one in fields] for date in labels]}
+    if labels.dtype.kind in "iuf":
+        return {"dtype": str(labels.dtype), "values": labels.tolist()}
+    return {"values": labels.astype(str).tolist()}
+
+
+def _read_labels(labels: Mapping[str, Any]) -> Any:
+    if "calendar" in labels:
+        import cftime
+
+        kind = type(cftime.num2date(0, "days since 2000-01-01", labels["calendar"]))
+        return [kind(*date) for date in labels["values"]]
+    if "dtype" not in labels:
+        return np.array(labels["values"], dtype=object)
+    if not re.fullmatch(r"(u?int|float)\d\d?|(datetime|timedelta)64\[\w+\]", labels["dtype"]):
+        raise InputError(f"it has labels of the unknown type {labels['dtype']!r}.")
+    return np.array(labels["values"], dtype=labels["dtype"])
+
+
+def _read_noise(noise: Any) -> Any:
+    if isinstance(noise, list):
+        return {tuple(entry["derivative"]): _read_noise(entry["noise"]) for entry in noise}
+    if not isinstance(noise, dict):
+        return noise
+    values = np.array(noise["values"], dtype=float).reshape(noise["shape"])
+    return xr.DataArray(values, {dim: _read_labels(labels) for dim, labels in noise["labels"].items()}, noise["dims"])

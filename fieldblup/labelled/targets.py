@@ -1,0 +1,273 @@
+"""What the caller asks for, as arrays for the engine and labels for the result."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from fieldblup.engine.stack import Stack
+from fieldblup.errors import InputError, listed, warn
+from fieldblup.kernels import Stationary
+from fieldblup.labelled.channels import by_slice, derivative_key, matched, spread
+from fieldblup.labelled.layout import Layout
+from fieldblup.labelled.noise import by_channel
+from fieldblup.measures.regions import Cells, Interval
+from fieldblup.measures.sites import Array, Probe, Sites
+
+Role = tuple[str, str]
+"""What an array of a request is: ("at" | "width" | "covariate", name), ("where", "") or ("noise", "")."""
+
+
+@dataclass(frozen=True)
+class Question:
+    """Turns a block of a request's arrays into results. It is small enough to go into every task."""
+
+    orders: Mapping[str, int]
+    error: bool
+
+    def sites(self, arrays: Mapping[Role, Array]) -> tuple[Sites, Array | None]:
+        """The targets, and which are wanted. One with a NaN coordinate or covariate is not."""
+        where, found = arrays.get(("where", "")), dict(arrays)
+        for role, array in arrays.items():
+            if role[0] in ("at", "covariate") and (missing := np.isnan(array)).any():
+                where = ~missing if where is None else where & ~missing
+                found[role] = np.where(missing, array[~missing].flat[0] if not missing.all() else 0.0, array)
+        probes = {n: Probe.of(found["at", n], order, found.get(("width", n), 0.0)) for n, order in self.orders.items()}
+        return Sites(probes, {name: array for (kind, name), array in found.items() if kind == "covariate"}), where
+
+    def answer(self, stack: Stack, slices: Array, arrays: Mapping[Role, Array]) -> list[Array]:
+        """The outputs for the slices at these flat positions, which have the shape of the block's batch."""
+        arrays = {role: by_slice(array, slices.shape) for role, array in arrays.items()}
+        target, where = self.sites(arrays)
+        if where is None or where.any():
+            stack.problem.kernel.check(target)
+        outputs = stack.predict(slices.ravel(), target, where, self.error)
+        if ("noise", "") in arrays:
+            outputs[1] = np.hypot(outputs[1], np.sqrt(arrays["noise", ""]), out=outputs[1])
+        return [output.reshape(slices.shape + output.shape[1:]) for output in outputs]
+
+
+class Request:
+    """Targets, read as `xarray.interp` reads them. The arrays have the batch's dimensions, then `dims`."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        target: Any,
+        coords: Mapping[str, Any],
+        derivative: Any = (),
+        error: bool = True,
+        include_noise: Any = False,
+        where: Any = None,
+    ) -> None:
+        self.layout, self.derivative = layout, derivative_key(derivative, layout.names)
+        self.question = Question({name: self.derivative.count(name) for name in layout.names}, bool(error))
+        self.cells: dict[str, Array] = {}
+        self.coords: dict[Hashable, xr.Variable] = {}
+        self.sizes: dict[Hashable, int] = dict(zip(layout.batch_dims, layout.batch_shape, strict=True))
+        self.chunks: dict[Hashable, tuple[int, ...]] = {}
+        """The chunks of the caller's target."""
+        self._variables: dict[Role, xr.Variable] = {}
+        self._kept: set[Hashable] = set(layout.batch_dims)
+        self._given = self._collect(target, coords)
+        self._place()
+        self._add_covariates()
+        if where is not None:
+            self._variables["where", ""] = self._mask(where)
+        if error and include_noise is not False and include_noise is not None:
+            self._variables["noise", ""] = self._noise(include_noise)
+        for variable in self._variables.values():
+            self.chunks = {**variable.chunksizes, **self.chunks}
+        # A scalar target still gets one dimension, since the engine's arrays need one.
+        self.all_dims = (*layout.batch_dims, *(self.dims or [None]))
+        self.arrays = {role: spread(variable, self.all_dims) for role, variable in self._variables.items()}
+        self._check()
+
+    def _collect(self, target: Any, coords: Mapping[str, Any]) -> dict[str, Any]:
+        known = [*self.layout.names, *self.layout.covariates]
+        target = target.to_xarray() if isinstance(target, pd.DataFrame) else target
+        if isinstance(target, xr.DataArray | xr.Dataset):
+            present = target.coords if isinstance(target, xr.DataArray) else target.variables
+            if not any(name in present or name in coords for name in self.layout.names):
+                raise InputError(
+                    f"The target has none of the coordinates {listed(self.layout.names)}; it has {listed(present)}."
+                )
+            for array in [target] if isinstance(target, xr.DataArray) else target.data_vars.values():
+                self.chunks |= {dim: chunks for dim, chunks in array.variable.chunksizes.items() if dim not in coords}
+            target = {str(name): target[name] for name in present if name in known}
+        if not isinstance(target or {}, Mapping):
+            raise InputError(f"The target must be a mapping or an xarray object, not {type(target).__name__}.")
+        given = {**(target or {}), **coords}
+        if unknown := [name for name in given if name not in known]:
+            batch = " A batch dimension cannot be predicted along: select from the result." * (unknown[0] in self.sizes)
+            raise InputError(
+                f"Cannot predict along {listed(unknown)}: the model's coordinates are {listed(known)}.{batch}"
+            )
+        return given
+
+    def _place(self) -> None:
+        """Work out each coordinate's positions and labels, and the order of the dimensions."""
+        layout, template = self.layout, self.layout.template
+        rank: dict[Hashable, int] = {}
+        for name in [name for name in dict.fromkeys([*self._given, *layout.names]) if name in layout.names]:
+            labels = self._asked(name, self._given[name]) if name in self._given else self._observed(name)
+            self.coords[name] = labels
+            for dim, size in labels.sizes.items():
+                if self.sizes.setdefault(dim, size) != size:
+                    raise InputError(f"The targets disagree on the length of {dim!r}: {self.sizes[dim]} and {size}.")
+                sources = [dim] if dim in template.dims else template[name].dims
+                rank[dim] = min([rank.get(dim, template.ndim), *(template.dims.index(one) for one in sources)])
+        self.result_dims = sorted(
+            {**rank, **self.sizes}, key=lambda d: rank[d] if d in rank else template.dims.index(d)
+        )
+        self.dims = [dim for dim in self.result_dims if dim not in layout.batch_dims]
+        carried = {
+            n: c.variable for n, c in template.coords.items() if set(c.dims) <= self._kept and n not in self._given
+        }
+        self.coords = {**carried, **self.coords}
+        for array in self._given.values():
+            for other, coord in array.coords.items() if isinstance(array, xr.DataArray) else ():
+                if coord.ndim and set(coord.dims) <= set(self.dims) and other not in self.coords:
+                    self.coords[other] = coord.variable
+        for name in layout.names:
+            array = self._given.get(name)
+            for dim, index in array.indexes.items() if isinstance(array, xr.DataArray) else ():
+                if dim not in layout.names and dim in self._indexes and not index.equals(self._indexes[dim]):
+                    raise InputError(f"The target {name!r} has other labels along {dim!r} than the rest. Align them.")
+
+    @property
+    def _indexes(self) -> dict[Hashable, pd.Index]:
+        return {n: coord.to_index() for n, coord in self.coords.items() if coord.dims == (n,) and coord.chunks is None}
+
+    def _observed(self, name: str) -> xr.Variable:
+        layout = self.layout
+        labels, cells = layout.template[name].variable, layout.supports[layout.derivative].get(name)
+        self._kept |= set(labels.dims)
+        self._variables["at", name] = xr.Variable(labels.dims, layout.scales[name].positions(labels.values))
+        if isinstance(cells, Cells):
+            probe, centres = layout.sites[0][name], layout.scales[name].positions(layout.scales[name].centres(cells))
+            self._variables["at", name] = xr.Variable(labels.dims, probe.at.ravel())
+            self._variables["width", name] = xr.Variable(labels.dims, probe.width.ravel())
+            order = np.argsort(centres, kind="stable")[np.argsort(np.argsort(probe.at.ravel(), kind="stable"))]
+            self.cells[name] = layout.scales[name].labels(cells.bounds)[order]
+        return labels
+
+    def _asked(self, name: str, given: Any) -> xr.Variable:
+        scale = self.layout.scales[name]
+        if isinstance(given, Interval):
+            raise InputError(
+                f"An Interval is a continuous observation. For the mean of {name!r} over it, use Cells([a, b])."
+            )
+        if isinstance(given, Cells):
+            self.cells[name] = scale.labels(given.bounds)
+            self._variables["width", name] = xr.Variable(name, scale.widths(given))
+            given = scale.centres(given)
+        labels = _as_variable(given, name, (name,))
+        if labels.chunks is not None:
+            positions = labels.data.map_blocks(scale.positions, meta=np.empty((0,) * labels.ndim))
+        else:
+            labels = xr.Variable(labels.dims, scale.labels(labels.values), labels.attrs)
+            positions = scale.positions(labels.values)
+        self._variables["at", name] = xr.Variable(labels.dims, positions)
+        return labels
+
+    def _add_covariates(self) -> None:
+        for name, scale in self.layout.covariates.items():
+            if name in self._given:
+                variable = self.coords[name] = self.beside(self._given[name], f"The covariate {name!r}")
+            elif set(self.layout.template[name].dims) <= self._kept - self._moved():
+                variable = self.layout.template[name].variable
+            else:
+                raise InputError(
+                    f"The trend needs the covariate {name!r} at the targets. Pass it as {name}=, or in `target`."
+                )
+            self._variables["covariate", name] = scale.codes(variable)
+
+    def _moved(self) -> set[Hashable]:
+        """The data's dimensions along which some coordinate has new positions."""
+        return {dim for name in self.layout.names if name in self._given for dim in self.layout.template[name].dims}
+
+    def beside(self, given: Any, what: str) -> xr.Variable:
+        """An array that goes with the targets, on their labels."""
+        if not isinstance(given, xr.DataArray):
+            dims = self.dims if np.ndim(given) == len(self.dims) else self.result_dims
+            given = xr.DataArray(_as_variable(given, what, tuple(dims)))
+        return matched(given, self.sizes, self._indexes, what)
+
+    def _mask(self, where: Any) -> xr.Variable:
+        mask = self.beside(where, "`where`")
+        if mask.dtype != bool:
+            raise InputError(f"`where` must be boolean, not {mask.dtype}. Compare it with something, as in mask == 1.")
+        return mask
+
+    def _noise(self, include_noise: Any) -> xr.Variable:
+        if not isinstance(include_noise, bool | np.bool_):
+            noise = self.beside(include_noise, "`include_noise`")
+            if noise.chunks is None and (noise.values < 0).any():
+                raise InputError(
+                    "`include_noise` is True, or the variance of a new measurement; it cannot be negative."
+                )
+            return noise
+        own = by_channel(self.layout.model.noise).get(self.derivative, 0.0) if include_noise else 0.0
+        if isinstance(own, xr.DataArray) and not set(own.dims) <= self._kept - self._moved():
+            raise InputError(
+                "The noise differs between observations, so that of a new one is unknown. Give its variance as "
+                "`include_noise`, instead of True."
+            )
+        readers = dict(zip(self.layout.channels, self.layout.readers, strict=True))
+        return self.beside(own, "`noise`") * (readers[self.derivative].factor ** 2 if self.derivative in readers else 1)
+
+    def _check(self) -> None:
+        """Refuse now what the tiles of a lazy result would refuse later, and warn of targets in another frame."""
+        kernel, layout = self.layout.problem.kernel, self.layout
+        eager = {
+            role: array
+            for role, array in self.arrays.items()
+            if role[0] in ("at", "width") and isinstance(array, np.ndarray)
+        }
+        if any(("at", name) not in eager or not np.isfinite(eager["at", name]).any() for name in layout.names):
+            return
+        target = self.question.sites(eager)[0]
+        kernel.check(target)
+        for name in layout.names:
+            factors = [factor for factor in kernel.factors if name in factor.names and not factor.white]
+            if not all(isinstance(factor, Stationary) and not factor.wraps for factor in factors):
+                continue
+            low, high = min(s[name].low.min() for s in layout.sites), max(s[name].high.max() for s in layout.sites)
+            reach = max([3 * (high - low), *(10 * factor.length_along(name) for factor in factors)])
+            if ((target[name].high < low - reach) | (target[name].low > high + reach)).all():
+                warn(
+                    f"All targets lie far outside the data along {name!r}, so the prediction is the trend alone. "
+                    "Check that both are in the same units and frame (degrees against metres?)."
+                )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.sizes.get(dim, 1) for dim in self.all_dims)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def labelled(self, outputs: Mapping[str, Any]) -> xr.Dataset:
+        """Arrays over `all_dims`, on the caller's labels and in the data's order of dimensions."""
+        dims = [*self.layout.batch_dims, *self.dims]
+        variables = {name: xr.Variable(dims, array if self.dims else array[..., 0]) for name, array in outputs.items()}
+        return xr.Dataset({name: one.transpose(*self.result_dims) for name, one in variables.items()}, self.coords)
+
+
+def _as_variable(given: Any, what: str, dims: tuple[Hashable, ...]) -> xr.Variable:
+    if isinstance(given, xr.DataArray | xr.Variable):
+        return (given.variable if isinstance(given, xr.DataArray) else given).to_base_variable()
+    if isinstance(given, tuple) and len(given) == 2 and isinstance(given[0], str | tuple | list) and np.ndim(given[1]):
+        return xr.Variable(*given)
+    array = given if hasattr(given, "dask") else np.asarray(given)
+    if array.ndim not in (0, len(dims)):
+        raise InputError(f"{what} has {array.ndim} dimensions. Give it as a DataArray, so that they have names.")
+    return xr.Variable(dims if array.ndim else (), array)
