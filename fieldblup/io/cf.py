@@ -14,6 +14,7 @@ from fieldblup.io.options import Reading
 from fieldblup.labelled.roles import is_latitude, is_longitude, is_time
 
 _LINKS = ("coordinates", "bounds", "grid_mapping")
+_AXES = {"projection_x_coordinate": "X", "projection_y_coordinate": "Y", "longitude": "X", "latitude": "Y"}
 _DECODERS = ("mask_and_scale", "decode_times", "decode_timedelta", "concat_characters", "decode_coords")
 
 
@@ -125,11 +126,12 @@ def _storable(array: xr.DataArray, result: xr.Dataset) -> xr.Variable:
 
 
 def _default_names(array: xr.DataArray) -> dict[str, str]:
-    """CF asks for a name on each variable, and for the standard one on latitude, longitude and time."""
+    """CF asks for a name on each variable, and for the standard one on latitude, longitude and time, and for an `axis`."""
     roles = {"latitude": is_latitude(array), "longitude": is_longitude(array)}
     roles["time"] = is_time(array) and array.dtype.kind != "m"
     role = next((role for role, holds in roles.items() if holds), array.attrs.get("standard_name"))
-    return {"standard_name": role} if role else {"long_name": str(array.name)}
+    axis = {"axis": _AXES[role]} if role in _AXES and array.dims == (array.name,) else {}
+    return {"standard_name": role, **axis} if role else {"long_name": str(array.name)}
 
 
 def _share_time_units(time: xr.Variable, bounds: xr.Variable) -> None:

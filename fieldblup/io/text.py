@@ -183,7 +183,7 @@ def _body(rows: Iterable[_Row], header: list[str], typed: list[int], path: Path)
 
 
 def _has_values(cells: list[str], typed: list[int]) -> bool:
-    for i in typed:  # noqa: SIM110 - a generator for each row would double the time
+    for i in typed:  # a generator for each row would double the time
         if i < len(cells) and (cells[i].replace(".", "", 1).isdecimal() or is_value(cells[i].strip())):
             return True
     return False

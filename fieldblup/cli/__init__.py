@@ -1,0 +1,79 @@
+"""The `fieldblup` command."""
+
+import signal
+import sys
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import BrokenExecutor
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+from fieldblup.cli import commands
+from fieldblup.errors import FieldblupWarning, InputError
+
+
+class _Refusal(click.ClickException):
+    exit_code = 2
+
+
+class _Program(click.Group):
+    """Reports bad input in one line, with exit status 2."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        ctx.meta[commands.ARGUMENTS] = list(args)
+        return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            with _plain_warnings(), _exit_on_terminate():
+                return super().invoke(ctx)
+        except BrokenPipeError:
+            raise
+        except (InputError, OSError) as error:
+            raise _Refusal(str(error)) from error
+        except (MemoryError, BrokenExecutor) as error:
+            raise click.ClickException(
+                f"Out of memory, or a worker was killed ({error}). Try smaller --chunks, or --neighbours."
+            ) from error
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Show each warning once, as a line without source code."""
+    seen: set[str] = set()
+
+    def show(message: object, *_: object, **__: object) -> None:
+        if str(message) not in seen:
+            seen.add(str(message))
+            click.echo(f"Warning: {message}", err=True)
+
+    with warnings.catch_warnings(action="always", category=FieldblupWarning):
+        warnings.showwarning = show
+        yield
+
+
+@contextmanager
+def _exit_on_terminate() -> Iterator[None]:
+    """Let a batch system's SIGTERM unwind like an interrupt, so that temporary files are removed."""
+    try:
+        earlier = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    except ValueError:  # only the main thread may handle signals
+        earlier = None
+    try:
+        yield
+    finally:
+        if earlier is not None:
+            signal.signal(signal.SIGTERM, earlier)
+
+
+@click.group(
+    "fieldblup",
+    cls=_Program,
+    commands=[commands.predict, commands.fill, commands.fit, commands.validate],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+@click.version_option(package_name="fieldblup")
+def main() -> None:
+    """Kriging with error bars, from NetCDF, Zarr, CSV or GeoTIFF files."""

@@ -1,0 +1,141 @@
+"""The observations that a command works on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from fieldblup.cli.options import Source, split
+from fieldblup.errors import InputError, listed
+from fieldblup.io.layout import LISTED
+from fieldblup.io.names import find, match
+from fieldblup.io.options import Reading
+from fieldblup.io.reading import read_chosen
+from fieldblup.labelled.roles import default_along
+
+
+@dataclass(frozen=True)
+class Input:
+    """The chosen variable and its derivatives. `dataset` also holds the bounds, covariates and mask of the file."""
+
+    path: Path
+    dataset: xr.Dataset
+    values: xr.DataArray | None
+    derivatives: dict[tuple[str, ...], xr.DataArray]
+    along: tuple[str, ...]
+    reading: Reading
+
+    @property
+    def first(self) -> xr.DataArray:
+        """The values, or a derivative if none were observed."""
+        return next(iter(self.derivatives.values())) if self.values is None else self.values
+
+    @property
+    def dims(self) -> list[str]:
+        """The dimensions that the coordinates of the field lie along."""
+        return [str(dim) for dim in self.first.dims if any(dim in self.first[name].dims for name in self.along)]
+
+    def with_coords(self, coords: dict[str, xr.Variable]) -> "Input":
+        """The same, with more coordinates on each array that has their dimensions."""
+
+        def extended(array: xr.DataArray) -> xr.DataArray:
+            return array.assign_coords({key: each for key, each in coords.items() if set(each.dims) <= set(array.dims)})
+
+        derivatives = {order: extended(array) for order, array in self.derivatives.items()}
+        return replace(self, values=None if self.values is None else extended(self.values), derivatives=derivatives)
+
+
+def read_input(path: Path, source: Source, along: Sequence[str], extras: Sequence[str]) -> Input:
+    """Read the variable, its derivatives, and those of `extras` that the file has."""
+    named = dict(map(_named_derivative, source.slopes))
+    reading = Reading(
+        variables=(source.var,) if source.var else (),
+        along=tuple(along),
+        missing=source.missing,
+        group=source.group,
+        encoding=source.encoding,
+        delimiter=source.delimiter,
+        decimal=source.decimal,
+        dayfirst=source.dayfirst,
+        stations=source.stations,
+        points=source.points,
+        crs=source.crs,
+    )
+
+    def choose(dataset: xr.Dataset) -> list[str]:
+        others = [*named, *(name for name in extras if find(name, dataset.variables))]
+        return [*_field_names(dataset, source.var, others, path), *others]
+
+    dataset = read_chosen(path, reading, choose).drop_vars(LISTED, errors="ignore")
+    values, derivatives = None, {}
+    for name, array in dataset.items():
+        order = named.get(str(name)) or tuple(str(array.attrs.get("derivative", "")).split())
+        if order and name != source.var:
+            derivatives[tuple(match(each, array.coords, "coordinate", path) for each in order)] = array
+        elif name not in extras or name == source.var:
+            values = array
+    found = Input(path, dataset, values, derivatives, tuple(along), reading)
+    _check_values(found, source)
+    return replace(found, along=found.along or default_along(found.first))
+
+
+def _named_derivative(text: str) -> tuple[str, tuple[str, ...]]:
+    order, _, name = text.partition("=")
+    if not name or not split(order):
+        raise InputError(f"--observed-derivative takes the coordinates and the variable, as in x=dzdx, not {text!r}.")
+    return name, split(order)
+
+
+def _field_names(dataset: xr.Dataset, var: str | None, others: list[str], path: Path) -> list[str]:
+    """The variable of values, and those marked as derivatives if they can only belong to it."""
+    taken = {find(name, dataset) for name in others}
+    marked = [str(name) for name, array in dataset.items() if array.attrs.get("derivative") and name not in taken]
+    plain = [str(name) for name, array in dataset.items() if array.ndim and name not in taken and name not in marked]
+    numeric = [name for name in plain if dataset[name].dtype.kind in "iuf"] or plain
+    ancillary = {name for array in dataset.values() for name in str(array.attrs.get("ancillary_variables", "")).split()}
+    numeric, marked = ([name for name in names if name not in ancillary] for names in (numeric, marked))
+    if var is not None:
+        return [var, *marked] if numeric == [find(var, dataset)] else [var]
+    if len(numeric) > 1 or not (numeric or marked or others):
+        raise InputError(f"Choose the variable of {path} with --var. It has {listed(numeric)}.")
+    return numeric + marked
+
+
+def _check_values(found: Input, source: Source) -> None:
+    if found.values is None and not found.derivatives:
+        raise InputError(f"{found.path} has no values in {source.var or 'any variable'!r}. Choose others with --var.")
+    if found.first.dtype.kind not in "iufb":
+        raise InputError(f"{found.first.name!r} in {found.path} holds no numbers. Choose another variable with --var.")
+
+
+def read_beside(path: Path, found: Input, names: Sequence[str] | None, **settings: object) -> xr.Dataset:
+    """Those of `names` that a second file has. The input's table options apply only if the file needs them."""
+    given = found.reading
+    plain = Reading(missing=given.missing, **settings)  # type: ignore[arg-type]
+    spelt = replace(
+        plain, encoding=given.encoding, delimiter=given.delimiter, decimal=given.decimal, dayfirst=given.dayfirst
+    )
+
+    def choose(dataset: xr.Dataset) -> list[str] | None:
+        return None if names is None else [name for name in names if find(name, dataset.variables)]
+
+    try:
+        return read_chosen(path, plain, choose)
+    except InputError:
+        if spelt == plain:
+            raise
+        return read_chosen(path, spelt, choose)
+
+
+def cell_bounds(found: Input, name: str) -> np.ndarray:
+    """A coordinate's CF bounds, or else edges halfway between its values."""
+    coord = found.dataset[name]
+    if coord.encoding.get("bounds") in found.dataset.variables:
+        return np.asarray(found.dataset[coord.encoding["bounds"]])
+    if coord.ndim != 1 or coord.size < 2:
+        raise InputError(f"Cannot tell the cells along {name!r}: it needs CF bounds, or at least two values in a row.")
+    at = coord.values
+    halves = np.diff(at) / 2
+    return np.concatenate([at[:1] - halves[:1], at[:-1] + halves, at[-1:] + halves[-1:]])

@@ -1,0 +1,126 @@
+"""From the options to a conditioned field."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+import fieldblup as fb
+from fieldblup.cli.inputs import Input, cell_bounds, read_input
+from fieldblup.cli.layers import Layer, wanted_cells, with_covariates
+from fieldblup.cli.options import Method, Source, Where, split
+from fieldblup.cli.targets import Targets, in_place, targets_of
+from fieldblup.errors import InputError, listed
+from fieldblup.io.names import match
+
+
+@dataclass(frozen=True)
+class Job:
+    """Observations and targets that both carry their covariates, and the model if one was given."""
+
+    found: Input
+    targets: Targets
+    covariates: tuple[Layer, ...]
+    where: xr.DataArray | None
+    given: fb.Model | None
+
+    def model(self) -> fb.Model:
+        """The given model, or one chosen for these targets."""
+        if self.given is not None:
+            return self.given
+        found = self.found
+        return fb.auto_model(
+            found.values,
+            found.along,
+            covariates=[layer.name for layer in self.covariates],
+            target={name: self.targets.points[name] for name in self.targets.moved} or None,
+            derivatives=found.derivatives or None,
+        )
+
+    def target(self) -> dict[str, Any] | None:
+        """The targets as `predict` takes them."""
+        targets = self.targets
+        if not targets.moved:
+            return None
+        names = [*targets.moved, *(layer.name for layer in self.covariates)]
+        return {
+            name: fb.Cells(targets.edges[name]) if name in targets.edges else targets.points[name] for name in names
+        }
+
+    def field(self, method: Method) -> fb.Field:
+        """The model, conditioned on the observations."""
+        support = dict(_support(text, self.found) for text in method.support)
+        return self.model().condition(
+            self.found.values,
+            derivatives=self.found.derivatives or None,
+            support=support or None,
+            neighbours=method.neighbours,
+            solver=method.solver,
+            radius=method.radius,
+        )
+
+
+def prepare(
+    path: Path,
+    source: Source,
+    model: Path | None,
+    where: Where | None = None,
+    mask: str | None = None,
+    rows: bool = False,
+) -> Job:
+    """Read everything that a command needs. With `rows`, the rows of a table of targets stay as they are."""
+    given = None if model is None else fb.Model.load(model)
+    along = _along(source, given)
+    covariates = _covariates(source, given)
+    masking = None if mask is None else Layer.mask(mask)
+    extras = [layer.name for layer in (*covariates, masking) if layer is not None and layer.file is None]
+    found = read_input(path, source, along, extras)
+    targets = in_place(found) if where is None else targets_of(found, where, extras, rows)
+    found, targets = with_covariates(_with_crs_of(found, targets.like), targets, covariates)
+    return Job(found, targets, covariates, wanted_cells(found, targets, masking, covariates), given)
+
+
+def _along(source: Source, model: fb.Model | None) -> tuple[str, ...]:
+    along = split(source.along)
+    if model is None:
+        return along
+    if along and set(along) != set(model.kernel.coordinates):
+        raise InputError(
+            f"The model is along {listed(model.kernel.coordinates)}, not {listed(along)}. Leave --along out."
+        )
+    return model.kernel.coordinates
+
+
+def _covariates(source: Source, model: fb.Model | None) -> tuple[Layer, ...]:
+    """Those of the options, and those that a given model's trend names."""
+    layers = [Layer.parse(text) for text in source.covariates]
+    layers += [Layer.parse(text, classes=True) for text in source.categories]
+    named = {layer.name: layer for layer in layers}
+    if model is None:
+        return tuple(named.values())
+    terms = model.trend if isinstance(model.trend, tuple) else ()
+    needed = {term.name: term.categorical for term in terms if isinstance(term, fb.Covariate)}
+    if named.keys() - needed:
+        raise InputError(f"The model's trend has no {listed(named.keys() - needed)}. Fit a model with that covariate.")
+    layers = [named.get(name, Layer(name)) for name in needed]
+    return tuple(replace(layer, classes=layer.classes or needed[layer.name]) for layer in layers)
+
+
+def _with_crs_of(found: Input, like: xr.Dataset | None) -> Input:
+    """An input without a reference system is taken to be in that of its targets."""
+
+    def systems(data: xr.Dataset) -> dict[str, xr.Variable]:
+        return {str(name): each.variable for name, each in data.coords.items() if "grid_mapping_name" in each.attrs}
+
+    return found if like is None or systems(found.dataset) else found.with_coords(systems(like))
+
+
+def _support(text: str, found: Input) -> tuple[str, Any]:
+    given, _, kind = text.partition("=")
+    name = match(given, found.along, "coordinate", "The field (see --along)")
+    if kind == "cells":
+        return name, fb.Cells(cell_bounds(found, name))
+    if kind == "interval":
+        return name, fb.Interval(found.first[name].values.min(), found.first[name].values.max())
+    raise InputError(f"--support takes {name}=cells or {name}=interval, not {text!r}.")

@@ -1,0 +1,188 @@
+"""Covariates and masks: taken from the file that has them, and sampled from a raster where points lack them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from fieldblup import limits
+from fieldblup.cli.inputs import Input, read_beside
+from fieldblup.cli.targets import Targets, in_frame_of
+from fieldblup.errors import InputError, listed, warn
+from fieldblup.io.axes import unwrapped
+from fieldblup.io.layout import LISTED
+from fieldblup.labelled.roles import is_longitude
+
+
+@dataclass(frozen=True)
+class Layer:
+    """A variable to be had at the observations or the targets, and the file that it is in, if one is named."""
+
+    name: str
+    file: Path | None = None
+    classes: bool = False
+
+    @classmethod
+    def parse(cls, text: str, classes: bool = False) -> "Layer":
+        """From `NAME` or `NAME=FILE`."""
+        name, _, file = text.partition("=")
+        return cls(name.strip(), Path(file) if file else None, classes)
+
+    @classmethod
+    def mask(cls, text: str) -> "Layer":
+        """From `NAME`, `FILE` or `NAME=FILE`."""
+        return cls("mask", Path(text), True) if Path(text).exists() else cls.parse(text, True)
+
+
+def with_covariates(found: Input, targets: Targets, layers: Sequence[Layer]) -> tuple[Input, Targets]:
+    """Both with each covariate as a coordinate."""
+    observed, wanted = {}, {}
+    for layer in layers:
+        own, like, raster = _sources(layer, found, targets)
+        at_data = _first(layer, found.first, found, "observations", None if layer.file else own, raster, like)
+        _check_observed(layer, at_data, found)
+        observed[layer.name] = _typed(at_data, layer)
+        wanted[layer.name] = _typed(_at_targets(layer, found, targets, own, like, raster), layer)
+    return found.with_coords(observed), replace(targets, points=targets.points.assign_coords(wanted))
+
+
+def wanted_cells(
+    found: Input, targets: Targets, mask: Layer | None, covariates: Sequence[Layer]
+) -> xr.DataArray | None:
+    """The targets that the mask allows, that the target table lists, and that have all covariates."""
+    parts = []
+    if mask is not None:
+        values = _at_targets(mask, found, targets, *_sources(mask, found, targets))
+        parts.append(values.notnull() & (values != 0))
+    if targets.like is not None and LISTED in targets.like.coords and targets.on_like:
+        rows = targets.like[LISTED].variable
+        parts.append(rows.any([dim for dim in rows.dims if dim not in targets.points.dims]))
+    wanted = xr.Variable((), True)
+    for part in parts:
+        wanted = wanted & part
+    for layer in covariates:
+        lacking = wanted & targets.points[layer.name].variable.isnull()
+        if lacking.any():
+            warn(f"{int(lacking.sum())} targets have no {layer.name!r} and are left empty.")
+            wanted = wanted & ~lacking
+    if wanted.all():
+        return None
+    if not wanted.any():
+        raise InputError("No target is left by the mask and the covariates. Check that they cover the targets.")
+    return xr.DataArray(wanted, {dim: targets.points[dim] for dim in wanted.dims if dim in targets.points.indexes})
+
+
+def _sources(layer: Layer, found: Input, targets: Targets) -> list[xr.DataArray | None]:
+    """The layer in the input, in the file of targets and in its own file, each if it is there."""
+    files = (found.dataset, targets.like)
+    arrays = [_reduced(each[layer.name], found) if each is not None and layer.name in each else None for each in files]
+    if layer.file is None:
+        if all(array is None for array in arrays):
+            raise InputError(f"Neither {found.path} nor a --like file has {layer.name!r}. Give {layer.name}=FILE.")
+        return [*arrays, None]
+    dataset = read_beside(layer.file, found, [layer.name])
+    if layer.name not in dataset:
+        dataset = read_beside(layer.file, found, None)
+        if len(dataset) != 1:
+            raise InputError(f"{layer.file} has no {layer.name!r}, but {listed(dataset)}. Choose one as NAME=FILE.")
+        dataset = dataset.rename({next(iter(dataset)): layer.name})
+    return [None, None, _reduced(in_frame_of(found, dataset, layer.file)[layer.name], found)]
+
+
+def _reduced(array: xr.DataArray, found: Input) -> xr.DataArray:
+    """Without the dimensions of slices along which nothing changes, such as time for a station's height."""
+    array = array.compute()
+    spatial = {dim for name in found.along if name in array.coords for dim in array[name].dims}
+    for dim in [str(dim) for dim in array.dims if dim not in spatial]:
+        first = array.isel({dim: array.notnull().argmax(dim)}, drop=True).drop_vars(dim, errors="ignore")
+        if ((array.variable == first.variable) | array.variable.isnull()).all():
+            array = first
+    return array
+
+
+def _at_targets(layer: Layer, found: Input, targets: Targets, *sources: xr.DataArray | None) -> xr.Variable:
+    own, like, raster = sources
+    return _first(layer, targets.points, found, "targets", raster, like, own)
+
+
+def _first(
+    layer: Layer, at: xr.DataArray | xr.Dataset, found: Input, what: str, *sources: xr.DataArray | None
+) -> xr.Variable:
+    """The layer at the positions `at`, from the first source that lies on them or is a raster."""
+    for array in (each for each in sources if each is not None):
+        names = [name for name in found.along if name in array.coords and array[name].ndim]
+        if all(array[name].variable.equals(at[name].variable) for name in names):
+            return array.variable
+        if all(name in array.dims for name in names):
+            return _sampled(array, {name: at[name].variable for name in names}, layer.classes)
+    raise InputError(
+        f"{layer.name!r} is known only at other points than the {what}. "
+        f"Give a raster of it as {layer.name}=FILE, or a --like file that has it."
+    )
+
+
+def _sampled(raster: xr.DataArray, at: dict[str, xr.Variable], classes: bool) -> xr.Variable:
+    """Bilinear values; the nearest cell's for classes, beside a gap and in the outer half cell; NaN outside."""
+    cells = np.prod([float(size) for size in {d: n for each in at.values() for d, n in each.sizes.items()}.values()])
+    if cells > limits.EAGER_CELLS // 4:
+        raise InputError(
+            f"{raster.name!r} would be sampled at {cells:.3g} targets in memory. Predict the region in parts."
+        )
+    places = {name: _fractional_index(raster[name], positions) for name, positions in at.items()}
+    values = raster.variable.to_base_variable()
+    nearest = values.isel({name: place.fillna(0).round().astype(int) for name, place in places.items()})
+    if not classes and raster.dtype.kind in "iuf":
+        nearest = _bilinear(values, places).fillna(nearest)
+    for place in places.values():
+        nearest = nearest.where(place.notnull())
+    return nearest
+
+
+def _bilinear(values: xr.Variable, places: dict[str, xr.Variable]) -> xr.Variable:
+    total = xr.Variable((), 0.0)
+    for corner in np.ndindex(*[2] * len(places)):
+        weight, index = xr.Variable((), 1.0), {}
+        for upper, (name, place) in zip(corner, places.items(), strict=True):
+            lower = place.fillna(0) // 1
+            weight = weight * (place - lower if upper else 1 - place + lower)
+            index[name] = (lower + upper).clip(max=values.sizes[name] - 1).astype(int)
+        total = total + weight * values.isel(index)
+    return total
+
+
+def _fractional_index(axis: xr.DataArray, positions: xr.Variable) -> xr.Variable:
+    """Where positions fall along an axis, counted in its cells; NaN beyond its outer cells."""
+    nodes, at = unwrapped(axis), positions.values
+    if nodes.dtype.kind not in "iuf":
+        nodes, at = ((each - nodes[0]) / (nodes[-1] - nodes[0]) for each in (nodes, at))
+    order = np.argsort(nodes)
+    nodes, at = nodes[order].astype(float), np.asarray(at, float)
+    if axis.size < 2 or not (np.abs(np.diff(order)) == 1).all():
+        raise InputError(f"To be sampled, a raster needs two or more values of {axis.name!r}, in order. Sort it.")
+    low, high = nodes[0] - (nodes[1] - nodes[0]) / 2, nodes[-1] + (nodes[-1] - nodes[-2]) / 2
+    at = (at - low) % 360 + low if is_longitude(axis) else at
+    return xr.Variable(positions.dims, np.where((at >= low) & (at <= high), np.interp(at, nodes, order), np.nan))
+
+
+def _check_observed(layer: Layer, values: xr.Variable, found: Input) -> None:
+    if not values.isnull().any():
+        return
+    lacking = int((values.isnull() & found.first.variable.notnull()).sum())
+    if lacking:
+        raise InputError(
+            f"{lacking} observations in {found.path} have no {layer.name!r}: it has gaps there, "
+            "or does not cover them. Fill its gaps (fieldblup fill), or leave those observations out."
+        )
+
+
+def _typed(values: xr.Variable, layer: Layer) -> xr.Variable:
+    """Class codes become text, which the trend turns into indicators."""
+    if not layer.classes or values.dtype.kind not in "iuf":
+        return xr.Variable(
+            values.dims, values.values, {key: values.attrs[key] for key in {"units"} & values.attrs.keys()}
+        )
+    codes, index = np.unique(values.values, return_inverse=True)
+    labels = np.array([np.nan if np.isnan(code) else f"{code:.15g}" for code in codes], dtype=object)
+    return xr.Variable(values.dims, labels[index].reshape(values.shape))

@@ -1,0 +1,113 @@
+"""The options of the commands, in groups. Each group reaches its command as one object."""
+
+# ruff: noqa: RUF009 - `_option` returns a dataclass field
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import click
+
+PATH = click.Path(path_type=Path)
+_COUNT = click.IntRange(min=1)
+
+
+def _option(*flags: str, **settings: Any) -> Any:
+    """A dataclass field that is filled from a command-line option."""
+    return dataclasses.field(metadata={"flags": flags, "settings": settings})
+
+
+def _flag(flag: str, help: str) -> Any:
+    return _option(flag, is_flag=True, help=help)
+
+
+def _many(flag: str, metavar: str, help: str) -> Any:
+    return _option(flag, multiple=True, metavar=metavar, help=f"{help} Repeatable.")
+
+
+def split(names: str | None) -> tuple[str, ...]:
+    """The names in a list such as `lat,lon`."""
+    return tuple(name.strip() for name in (names or "").split(",") if name.strip())
+
+
+@dataclass(frozen=True)
+class Source:
+    """What to take from the input, and how to read it."""
+
+    var: str | None = _option("--var", metavar="NAME", help="The variable; by default the only one.")
+    along: str | None = _option("--along", metavar="A,B", help="The coordinates; by default the horizontal ones.")
+    covariates: tuple[str, ...] = _many("--covariate", "NAME[=FILE]", "A numeric or text variable for the trend.")
+    categories: tuple[str, ...] = _many("--category", "NAME[=FILE]", "A covariate whose numbers are class codes.")
+    slopes: tuple[str, ...] = _many("--observed-derivative", "A[,B]=NAME", "A variable that holds a derivative.")
+    missing: tuple[str, ...] = _many("--missing", "VALUE", "A value or word that stands for a gap.")
+    group: str | None = _option("--group", metavar="PATH", help="The NetCDF or Zarr group.")
+    crs: str | None = _option("--crs", metavar="CODE", help="The input's reference system, such as EPSG:28992.")
+    stations: Path | None = _option("--stations", type=PATH, help="The table of station coordinates.")
+    points: bool = _flag("--points", "Read a table's rows as points, even if they form a grid.")
+    encoding: str | None = _option("--encoding", metavar="NAME", help="A table's text encoding.")
+    delimiter: str | None = _option("--delimiter", metavar="CHAR", help="A table's delimiter, 'tab' or 'space'.")
+    decimal: str | None = _option("--decimal", type=click.Choice([".", ","]), help="A table's decimal mark.")
+    dayfirst: bool | None = _option("--day-first/--month-first", default=None, help="The order in a table's dates.")
+
+
+@dataclass(frozen=True)
+class Method:
+    """The model and how it is solved."""
+
+    model: Path | None = _option("--model", type=PATH, help="A model file; without it, a model is chosen and fitted.")
+    neighbours: int | None = _option("--neighbours", type=_COUNT, metavar="K", help="Krige from the K nearest points.")
+    radius: float | None = _option("--radius", type=float, metavar="R", help="How far away a neighbour may be.")
+    solver: str = _option("--solver", default="auto", metavar="NAME", help="'dense' forces the reference solver.")
+    support: tuple[str, ...] = _many("--support", "A=cells|interval", "The values are cell means, or trace a line.")
+
+
+@dataclass(frozen=True)
+class Where:
+    """The targets."""
+
+    refine: int | None = _option(
+        "--refine", type=_COUNT, metavar="N", help="Divide each step of the input's grid by N."
+    )
+    like: Path | None = _option("--like", type=PATH, help="Take the targets from this file.")
+    grid: tuple[str, ...] = _many("--grid", "A=START:END:STEP", "Targets along A, the end included; or A=1,2,5.")
+    cells: tuple[str, ...] = _many("--cells", "A=START:END:STEP", "Means over the cells between these edges.")
+
+
+@dataclass(frozen=True)
+class Output:
+    """What is written, and how it is computed."""
+
+    mask: str | None = _option(
+        "--mask", metavar="NAME|FILE|NAME=FILE", help="Predict only where this is not 0 or a gap."
+    )
+    error: bool = _option("--error/--no-error", default=True, help="Write the standard error too (the default).")
+    include_noise: bool = _flag("--include-noise", "Give the error of a new measurement.")
+    plot: Path | None = _option("--plot", type=PATH, help="Also draw the map beside its error, as PNG, PDF or SVG.")
+    overwrite: bool = _flag("--overwrite", "Replace existing outputs, once the new ones are complete.")
+    resume: bool = _flag("--resume", "Go on with an interrupted Zarr job.")
+    compress: bool = _flag("--compress", "Compress the output.")
+    float32: bool = _flag("--float32", "Store single precision.")
+    chunks: int | None = _option("--chunks", type=_COUNT, metavar="N", help="Cells along each side of a tile.")
+    scheduler: str | None = _option(
+        "--scheduler", metavar="NAME|ADDRESS", help="threads, processes, sync or a cluster."
+    )
+    quiet: bool = _flag("--quiet", "Show no progress bar and no summary.")
+
+
+def group(name: str, kind: type[Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Add the options of a dataclass to a command, and pass them to it as one argument."""
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @functools.wraps(command)
+        def gathered(**given: Any) -> None:
+            own = kind(**{field.name: given.pop(field.name) for field in dataclasses.fields(kind)})
+            command(**given, **{name: own})
+
+        for field in reversed(dataclasses.fields(kind)):
+            click.option(*field.metadata["flags"], field.name, **field.metadata["settings"])(gathered)
+        return gathered
+
+    return decorate

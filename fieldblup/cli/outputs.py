@@ -1,0 +1,104 @@
+"""Checking, finishing and writing what a command produces."""
+
+import math
+import os
+import shlex
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+
+import click
+import xarray as xr
+
+import fieldblup as fb
+from fieldblup.cli.cluster import scheduler
+from fieldblup.cli.job import Job
+from fieldblup.cli.options import Output
+from fieldblup.errors import InputError
+from fieldblup.io import atomic, formats, read, write
+from fieldblup.io.options import Writing
+from fieldblup.io.writing import check_output
+
+_TILE_CELLS = 2**20
+_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+
+
+def check_apart(outputs: Iterable[Path | None], inputs: Iterable[str | Path | None]) -> None:
+    """Refuse to replace a file that the command reads, even on request."""
+    sources = [Path(each) for each in inputs if each and os.path.exists(each)]
+    for output in outputs:
+        if output is not None and output.exists() and any(output.samefile(source) for source in sources):
+            raise InputError(f"{output} is an input of this command, so it is not replaced. Choose another name.")
+
+
+def check(path: Path, output: Output) -> formats.Format:
+    """Refuse, before any work, outputs that cannot be written."""
+    if output.plot is not None:
+        if output.plot.suffix.lower() not in _PICTURES:
+            raise InputError(f"Cannot draw {output.plot}. Give a name that ends in {', '.join(_PICTURES)}.")
+        atomic.check_free(output.plot, output.overwrite)
+    return check_output(path, Writing(output.overwrite, output.resume))
+
+
+def tile_sizes(job: Job, side: int | None) -> dict[str, int]:
+    """Tiles of about a million cells, as nearly square as the targets allow."""
+    spatial = {
+        str(dim): job.targets.points.sizes[dim] for name in job.found.along for dim in job.targets.points[name].dims
+    }
+    chunks: dict[str, int] = {}
+    for number, (dim, size) in enumerate(sorted(spatial.items(), key=lambda item: item[1])):
+        room = _TILE_CELLS / math.prod(chunks.values())
+        chunks[dim] = min(size, side or round(room ** (1 / (len(spatial) - number))))
+    return chunks
+
+
+def deliver(result: xr.Dataset, job: Job, path: Path, output: Output, arguments: Sequence[str]) -> None:
+    """Write the result and its picture."""
+    result = _with_history(_with_labels(result, job), job.found.dataset.attrs, arguments)
+    if output.float32:
+        result = result.assign({name: array.astype("float32") for name, array in result.items()})
+    with scheduler(output.scheduler) as chosen:
+        write(
+            result,
+            path,
+            overwrite=output.overwrite,
+            resume=output.resume,
+            compress=output.compress,
+            progress=not output.quiet,
+            scheduler=chosen,
+        )
+    if not output.quiet:
+        shape = " x ".join(f"{size:,} {dim}" for dim, size in result.prediction.sizes.items()) or "one point"
+        kind = f"; {result.attrs.get('standard_error_kind')} standard error" * output.error
+        click.echo(f"Wrote {path}: {shape}; solver {result.attrs.get('solver')}{kind}.", err=True)
+    if output.plot is not None:
+        stored = formats.by_suffix(path) in (formats.NETCDF, formats.ZARR)
+        _draw(read(path) if stored else result, output.plot, output.overwrite)
+
+
+def _with_labels(result: xr.Dataset, job: Job) -> xr.Dataset:
+    """Carry over the bounds of coordinates that did not move, and the names of target points."""
+    source = job.found.dataset
+    for name, coord in source.coords.items():
+        bounds = coord.encoding.get("bounds")
+        if bounds in source.variables and name in result.coords and name not in job.found.along:
+            linked = result[name].assign_attrs(bounds=bounds).variable
+            result = result.assign_coords({name: linked, bounds: source.variables[bounds]})
+    like = job.targets.like
+    if like is not None and job.targets.on_like:
+        dims = set(job.targets.points.dims)
+        labels = {name: each.variable for name, each in like.coords.items() if each.dims and set(each.dims) <= dims}
+        result = result.assign_coords({name: each for name, each in labels.items() if each.dtype.kind in "OUS"})
+    return result
+
+
+def _with_history(result: xr.Dataset, earlier: Mapping[object, object], arguments: Sequence[str]) -> xr.Dataset:
+    command = shlex.join(["fieldblup", *arguments]).encode(errors="backslashreplace").decode()
+    lines = [f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}: {command}", str(earlier.get("history", ""))]
+    return result.assign_attrs(history="\n".join(filter(None, lines)))
+
+
+def _draw(result: xr.Dataset, path: Path, overwrite: bool) -> None:
+    figure = fb.plot.map(result)
+    with atomic.replacing(path, overwrite) as temporary:
+        figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=150)

@@ -1,0 +1,175 @@
+"""The targets of `predict`: a refined grid, another file's coordinates, or ranges."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from fieldblup import limits
+from fieldblup.cli import ranges
+from fieldblup.cli.inputs import Input, read_beside
+from fieldblup.cli.options import Where
+from fieldblup.errors import InputError, listed
+from fieldblup.io.axes import unwrapped
+from fieldblup.io.names import find, match
+from fieldblup.labelled.metadata import grid_mappings
+from fieldblup.labelled.roles import LATITUDE_NAMES, horizontal, is_latitude, is_longitude, is_time
+
+TARGET_CELLS = 10**12
+"""Cells of a target grid given by steps or a refinement: 16 TB for both outputs."""
+
+
+@dataclass(frozen=True)
+class Targets:
+    """`points` has every coordinate of the field, with the centres for `edges`; `like` is the file they came from."""
+
+    points: xr.Dataset
+    moved: tuple[str, ...] = ()
+    edges: dict[str, np.ndarray] = field(default_factory=dict)
+    like: xr.Dataset | None = None
+
+    @property
+    def on_like(self) -> bool:
+        """Whether the targets are those of `like`, with no coordinate replaced by an option."""
+        theirs = {} if self.like is None else self.like.variables
+        shared = [name for name in self.moved if name in theirs]
+        return bool(shared) and all(theirs[name].equals(self.points.variables[name]) for name in shared)
+
+
+def in_place(found: Input) -> Targets:
+    """The observed positions."""
+    return Targets(xr.Dataset(coords={name: found.first[name].variable for name in found.along}))
+
+
+def targets_of(found: Input, where: Where, extras: Sequence[str], as_rows: bool) -> Targets:
+    """The targets that the options ask for. A coordinate that none mentions keeps its observed values."""
+    if where.refine and where.like:
+        raise InputError("Give either --refine or --like, not both.")
+    grid, cells = _planned(where.grid, "--grid", found), _planned(where.cells, "--cells", found)
+    if grid.keys() & cells.keys():
+        raise InputError(f"{listed(grid.keys() & cells.keys())} is in both --grid and --cells. Keep one.")
+    plans = _refined(found, where.refine, [*grid, *cells]) | grid | cells
+    _check_size(plans)
+    like = _read_like(where.like, found, extras, as_rows) if where.like else None
+    coords = {} if like is None else {name: like[name].variable for name in found.along if name in like.coords}
+    coords |= {name: xr.Variable(list(plan.sizes), plan.make()) for name, plan in plans.items()}
+    edges = {name: coords[name].values for name in cells}
+    for name, each in edges.items():
+        if each.size < 2:
+            raise InputError(f"--cells needs at least two edges along {name!r}.")
+        coords[name] = xr.Variable(name, each[:-1] + np.diff(each) / 2)
+    kept = {name: found.first[name].variable for name in found.along if name not in coords}
+    for name, variable in kept.items():
+        tied = [other for other in coords if set(found.first[other].dims) & set(variable.dims)]
+        if tied:
+            raise InputError(
+                f"The targets give {listed(tied)} but not {name!r}, which goes with it. Add --grid {name}=..."
+            )
+    return Targets(xr.Dataset(coords=kept | coords), tuple(coords), edges, like)
+
+
+def _planned(texts: Sequence[str], option: str, found: Input) -> dict[str, ranges.Planned]:
+    plans = {}
+    for text in texts:
+        given, equals, values = text.partition("=")
+        if not equals:
+            raise InputError(f"{option} takes a coordinate and its values, as in x=0:100:0.5, not {text!r}.")
+        name = match(given, found.along, "coordinate", "The field (see --along)")
+        if name in plans:
+            raise InputError(f"{option} names {name!r} twice. Keep one.")
+        plans[name] = ranges.parse(values, found.first[name])
+    return plans
+
+
+def _refined(found: Input, factor: int | None, settled: list[str]) -> dict[str, ranges.Planned]:
+    if factor is None:
+        return {}
+    coords = {name: found.first[name] for name in found.along if name not in settled}
+    dims = {dim for coord in coords.values() for dim in coord.dims}
+    if len(dims) < sum(coord.ndim > 0 for coord in coords.values()):
+        spans = " ".join(
+            f"--grid {name}={coord.min().item():g}:{coord.max().item():g}:{np.ptp(coord.values) / 100:.2g}"
+            for name, coord in coords.items()
+            if not is_time(coord)
+        )
+        raise InputError(f"--refine needs a grid, and {found.path} holds scattered points. Use --like FILE, or {spans}")
+    return {name: ranges.refined(_in_order(coord), factor) for name, coord in coords.items()}
+
+
+def _in_order(coord: xr.DataArray) -> xr.DataArray:
+    """An unsorted axis is sorted, so that new nodes fall between neighbours."""
+    if coord.ndim != 1:
+        return coord
+    index = coord.copy(data=unwrapped(coord)).to_index()
+    in_order = index.is_monotonic_increasing or index.is_monotonic_decreasing
+    return coord if in_order else coord.isel({coord.dims[0]: np.unique(coord.values, return_index=True)[1]})
+
+
+def _check_size(plans: Mapping[str, ranges.Planned]) -> None:
+    cells = math.prod({dim: size for plan in plans.values() for dim, size in plan.sizes.items()}.values())
+    curvilinear = any(len(plan.sizes) > 1 for plan in plans.values())
+    limit = limits.AXIS_POINTS if curvilinear else TARGET_CELLS
+    if cells > limit:
+        raise InputError(
+            f"That makes {cells:.3g} targets; the limit is {limit:.0e}. Take larger steps or a smaller region."
+        )
+
+
+def _read_like(path: Path, found: Input, extras: Sequence[str], as_rows: bool) -> xr.Dataset:
+    along = () if horizontal(found.first) else found.along
+    like = in_frame_of(found, read_beside(path, found, extras, points=as_rows, along=along), path)
+    if not any(name in like.coords for name in found.along):
+        raise InputError(
+            f"{path} has none of the coordinates {listed(found.along)}; it has {listed(like.coords)}. "
+            "Give a file in the same coordinates, or use --grid."
+        )
+    return like
+
+
+def _is_geographic(coord: xr.DataArray) -> bool:
+    return is_latitude(coord) or str(coord.name).lower() in LATITUDE_NAMES
+
+
+def in_frame_of(found: Input, other: xr.Dataset, path: Path) -> xr.Dataset:
+    """Another file under the input's names for its coordinates. Nothing is reprojected, so a mismatch is refused."""
+    names = {name: find(name, other.coords) for name in found.along}
+    ours, theirs = horizontal(found.first), horizontal(other)
+    if ours and theirs and _is_geographic(found.first[ours[0]]) == _is_geographic(other[theirs[0]]):
+        names |= {name: twin for name, twin in zip(ours, theirs, strict=True) if name in names and not names[name]}
+    other = other.rename({twin: name for name, twin in names.items() if twin not in (None, name)})
+    for name in found.along:
+        if name in other.coords and _differ(found.first[name], other[name]):
+            raise InputError(
+                f"{name!r} is in {found.first[name].units} in {found.path} but in {other[name].units} in {path}. "
+                "Convert or reproject one of them."
+            )
+    if ours and set(ours) <= set(found.along) and not _is_geographic(found.first[ours[0]]):
+        _check_projection(found, other, path)
+    return other
+
+
+def _differ(ours: xr.DataArray, theirs: xr.DataArray) -> bool:
+    def unit(coord: xr.DataArray) -> str | None:
+        text = str(coord.attrs.get("units", "")).lower()
+        if is_latitude(coord) or is_longitude(coord) or text.startswith("deg"):
+            return "degree"
+        return next((name for name, starts in _LENGTHS.items() if text == name or text.startswith(starts)), None)
+
+    return len({unit(ours), unit(theirs)} - {None}) > 1
+
+
+_LENGTHS = {"km": ("kilomet",), "m": ("meter", "metre"), "ft": ("feet", "foot", "0.3048")}
+
+
+def _check_projection(found: Input, other: xr.Dataset, path: Path) -> None:
+    """Compare the CF parameters that both grid mappings state."""
+    ours = [found.first[name].attrs for name in grid_mappings(found.first)]
+    theirs = [coord.attrs for coord in other.coords.values() if "grid_mapping_name" in coord.attrs]
+    for a, b in zip(ours[:1], theirs[:1], strict=False):
+        for key in a.keys() & b.keys():
+            numbers = key.startswith(("longitude_of", "latitude_of", "false_", "grid_north_pole"))
+            if (a[key] != b[key]) if key == "grid_mapping_name" else numbers and not np.allclose(a[key], b[key]):
+                raise InputError(f"{found.path} and {path} differ in their projection ({key}). Reproject one of them.")
