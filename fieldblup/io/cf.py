@@ -21,7 +21,7 @@ _DECODERS = ("mask_and_scale", "decode_times", "decode_timedelta", "concat_chara
 def open_group(path: Path, options: Reading, **backend: Any) -> xr.Dataset:
     """The undecoded group that was asked for or holds the data, with the coordinates of the groups above it."""
     opened = xr.open_groups(path, cache=False, **(dict.fromkeys(_DECODERS, False) | backend))
-    groups = {str(PurePosixPath("/", name)): group for name, group in opened.items()}
+    groups = {str(PurePosixPath("/", name)): group for name, group in sorted(opened.items())}
     name = _group_name(groups, path, options)
     dataset = groups[name]
     for parent in PurePosixPath(name).parents:
@@ -126,7 +126,7 @@ def _storable(array: xr.DataArray, result: xr.Dataset) -> xr.Variable:
 
 
 def _default_names(array: xr.DataArray) -> dict[str, str]:
-    """CF asks for a name on each variable, and for the standard one on latitude, longitude and time, and for an `axis`."""
+    """CF asks for a name on each variable, and and for the standard name and `axis` of the main coordinates."""
     roles = {"latitude": is_latitude(array), "longitude": is_longitude(array)}
     roles["time"] = is_time(array) and array.dtype.kind != "m"
     role = next((role for role, holds in roles.items() if holds), array.attrs.get("standard_name"))

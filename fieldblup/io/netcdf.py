@@ -130,4 +130,5 @@ def _create(file: netCDF4.Dataset, name: Hashable, variable: xr.Variable, compre
         fill_value=np.nan,
     )
     stored.set_auto_maskandscale(False)
+    stored.set_var_chunk_cache(size=0)  # a tile is a chunk, written once
     stored.setncatts(variable.attrs)
