@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -205,6 +205,48 @@ class Field(Immutable):
             raise InputError("`weights` must be a DataArray whose coordinates say where each weight applies.")
         request = Request(self._layout, weights.compute(), coords, derivative)
         return self._described(weighted_sum(request, self._in_memory(), weights.compute()), request)
+
+    def cross_validate(
+        self,
+        *,
+        blocks: int | Mapping[str, int] | xr.DataArray | None = None,
+        folds: int | None = None,
+        seed: int = 0,
+        derivative: str | Sequence[str] | None = None,
+    ) -> xr.Dataset:
+        """Predict each observation from the others. The trend is estimated again; the kernel and the noise stay.
+
+        By default one observation is withheld at a time, in closed form where the solver allows it. That tells how
+        well small gaps are filled; for large ones use `blocks`.
+
+        Parameters
+        ----------
+        blocks : int, mapping or DataArray, optional
+            Withhold whole blocks, from all channels: so many along every coordinate, or along those named. A
+            DataArray of labels names each observation's block.
+        folds : int, optional
+            The blocks are dealt at random into so many folds, 5 by default. Without `blocks`, single sites are.
+        seed : int
+            For dealing the folds.
+        derivative : str or tuple of str, optional
+            The observed channel to report on; by default the values.
+
+        Returns
+        -------
+        Dataset
+            On the data's labels: `observed`, `prediction`, `standard_error` (which includes the observation's noise),
+            `residual` and `standardised_residual`. `scores` and `plot.validation` take it.
+
+        Examples
+        --------
+        >>> data = xr.DataArray([1.0, 3.0, 2.0], coords={"x": [0.0, 1.0, 2.0]})
+        >>> field = fb.Model(fb.Exponential("x", length=1)).condition(data)
+        >>> field.cross_validate().prediction.values.round(2)
+        array([2.68, 1.5 , 2.37])
+        """
+        from fieldblup.inference.validation import cross_validate
+
+        return cross_validate(self._layout, self._in_memory(), derivative, blocks, folds, seed)
 
     def __repr__(self) -> str:
         layout = self._layout
