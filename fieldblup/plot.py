@@ -1,7 +1,7 @@
 """Pictures of results: a map beside its error, a variogram with its model, and the diagnostics of a validation.
 
 Each function returns a matplotlib `Figure` that pyplot does not know of, so none needs a display. `path` saves it too,
-as its suffix says, and `overwrite` lets that replace a file. `figure` is an empty one to draw in, as from `plt.figure()`.
+as its suffix says, and `overwrite` lets that replace a file. `figure` is an empty one to draw in.
 """
 
 from __future__ import annotations
@@ -219,7 +219,7 @@ def _axes_of(array: xr.DataArray, attrs: Mapping[Any, Any], along: str | Sequenc
         return names
     try:
         names = list(storage.loads(Model, str(attrs.get("fieldblup_model"))).kernel.coordinates)
-    except InputError:
+    except (ValueError, KeyError, TypeError):  # no record, or one that is not JSON
         names = []
     if not (names := [name for name in names if name in array.coords and array[name].size > 1]):
         try:
