@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numbers
 import os
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
@@ -21,6 +21,9 @@ from fieldblup.labelled.immutable import Immutable
 from fieldblup.labelled.layout import Layout
 from fieldblup.labelled.noise import Noise, by_channel, checked_noise
 from fieldblup.labelled.support import Support
+
+if TYPE_CHECKING:
+    from fieldblup.inference.report import Report
 
 
 class Model(Immutable):
@@ -45,6 +48,8 @@ class Model(Immutable):
     kernel: Kernel
     trend: Trend
     _noise: Noise
+    report: Report | None = None
+    """How `fit` or `auto_model` arrived at this model. It is not saved, and plays no part in comparisons."""
 
     def __init__(self, kernel: Kernel, trend: Any = "constant", noise: Any = 0.0) -> None:
         if not isinstance(kernel, Kernel) or not kernel.coordinates:
@@ -126,12 +131,102 @@ class Model(Immutable):
         self._check_complete()
         return planned(self, where, derivatives, **_solving(neighbours, solver, radius))
 
-    def _check_complete(self) -> None:
+    def fit(
+        self,
+        data: Data = None,
+        method: str = "reml",
+        *,
+        derivatives: Derivatives = None,
+        support: Support | None = None,
+    ) -> Model:
+        """Estimate the lengths and variances that were left out, and whatever was given as ``"estimate"``.
+
+        What was given stays fixed. The slices of a batch share the parameters, and each has its own trend.
+
+        Parameters
+        ----------
+        data, derivatives, support
+            As in `condition`.
+        method : {"reml", "ml"}
+            Restricted maximum likelihood allows for the estimated trend; plain maximum likelihood does not.
+
+        Returns
+        -------
+        Model
+            Complete. Its `report` names the likelihood, any sample of the data, and any bound that was reached.
+
+        Examples
+        --------
+        >>> x = np.arange(200.0)
+        >>> data = xr.DataArray(np.sin(x / 9) + np.random.default_rng(0).normal(0, 0.1, 200), coords={"x": x})
+        >>> round(fb.Model(fb.Matern52("x"), noise="estimate").fit(data).noise ** 0.5, 1)
+        0.1
+        """
+        from fieldblup.inference import fitting
+
+        return fitting.fit(self, data, derivatives, support, method)
+
+    def log_likelihood(
+        self,
+        data: Data = None,
+        method: str = "reml",
+        *,
+        derivatives: Derivatives = None,
+        support: Support | None = None,
+    ) -> float:
+        """The Gaussian log-likelihood, summed over the slices of a batch. The arguments are as in `fit`.
+
+        It is exact wherever `condition` has a direct solver. Elsewhere it is Vecchia's, with a warning that says so.
+
+        Examples
+        --------
+        >>> data = xr.DataArray([1.0, 3.0, 2.0], coords={"x": [0.0, 1.0, 2.0]})
+        >>> round(fb.Model(fb.Exponential("x", length=1)).log_likelihood(data, method="ml"), 3)
+        -4.253
+        """
+        from fieldblup.inference import fitting
+
+        self._check_complete()
+        return fitting.log_likelihood(self, data, derivatives, support, method)
+
+    def coarsest_grid(
+        self,
+        standard_error: float,
+        region: Mapping[str, Any],
+        derivatives: Sequence[Any] = (),
+        *,
+        neighbours: int | None = None,
+    ) -> xr.Dataset:
+        """The coarsest even grid over `region` whose standard error nowhere exceeds the given one.
+
+        `region` maps each coordinate to its two ends, and `derivatives` lists those observed at every node too. The
+        spacings keep the ratio of the kernel's lengths. The result has the nodes as coordinates, a `spacing_<name>`
+        for each, and the largest `standard_error` in the region.
+
+        Examples
+        --------
+        >>> float(fb.Model(fb.Matern32("x", length=10)).coarsest_grid(0.1, {"x": (0, 100)}).spacing_x.round(1))
+        3.8
+        """
+        from fieldblup.labelled.planning import coarsest_grid
+
+        return coarsest_grid(self, standard_error, region, derivatives, neighbours)
+
+    def _with_report(self, report: Report) -> Model:
+        model = type(self)(self.kernel, self.trend, self._noise)
+        vars(model)["report"] = report
+        return model
+
+    @property
+    def _omitted(self) -> list[str]:
+        """What has to be given or fitted before the model can be used."""
         omitted = [f"{listed(factor.omitted)} of {factor!r}" for factor in self.kernel.factors if factor.omitted]
-        omitted += ["the noise"] * any(map(is_estimate, by_channel(self._noise).values()))
-        if omitted:
+        return omitted + ["the noise"] * any(map(is_estimate, by_channel(self._noise).values()))
+
+    def _check_complete(self) -> None:
+        if self._omitted:
             raise InputError(
-                f"The model has no value for {'; '.join(omitted)}. Give one, or call model.fit(data) first."
+                f"The model has no value for {'; '.join(self._omitted)}. Give one, or call model.fit(data) first."
             )
 
     def save(self, path: str | os.PathLike[str]) -> None:

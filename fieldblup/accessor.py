@@ -1,0 +1,272 @@
+"""The `blup` accessor: from data to a map with error bars in one call."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from fieldblup.engine.trend_terms import Covariate, covariate_names
+from fieldblup.errors import InputError, listed
+from fieldblup.kernels import Kernel
+from fieldblup.labelled.field import Field
+from fieldblup.labelled.model import Model
+from fieldblup.labelled.roles import default_along, horizontal
+
+_PREDICTING = [p.name for p in inspect.signature(Field.predict).parameters.values() if p.kind is p.KEYWORD_ONLY]
+_SOLVING = ("neighbours", "radius", "solver")
+_PER_VARIABLE = ("fieldblup_model", "notes")
+
+Along = str | Sequence[str] | None
+
+
+@xr.register_dataarray_accessor("blup")
+class ArrayAccessor:
+    """Kriging in one call, as ``data.blup``. Without a model, `auto_model` chooses and fits one."""
+
+    def __init__(self, data: xr.DataArray) -> None:
+        self._data = data
+
+    def fill(self, *, model: Model | Kernel | None = None, along: Along = None, **options: Any) -> xr.Dataset:
+        """Predict the gaps, and keep the observed cells as they are.
+
+        Parameters
+        ----------
+        model : Model or Kernel, optional
+            One that lacks a length or has something to ``"estimate"`` is fitted first.
+        along : str or sequence of str, optional
+            The coordinates to krige along; by default the horizontal ones. Other dimensions are a batch.
+        **options
+            Those of `Field.predict`, of `Model.condition`, and `covariates` as in `auto_model`.
+
+        Returns
+        -------
+        Dataset
+            As from `Field.predict`. At an observed cell the standard error is that of its noise: 0 without any.
+
+        Examples
+        --------
+        >>> x = np.arange(20.0)
+        >>> filled = xr.DataArray(np.sin(x / 3), coords={"x": x}).where(x != 7).blup.fill()
+        >>> round(float(filled.prediction[7]), 2), round(float(np.sin(7 / 3)), 2)
+        (0.72, 0.72)
+        """
+        if unknown := [
+            name for name in options if name not in (*_PREDICTING, *_SOLVING, *_GIVEN) or name == "derivative"
+        ]:
+            raise InputError(
+                f"`fill` has no option {listed(unknown)}. For other targets or a derivative, use `interp`."
+            )
+        data, asked = self._data, {name: options[name] for name in _PREDICTING if name in options}
+        field = _conditioned(data, model, along, None, options)
+        gaps, where = data.isnull(), asked.pop("where", None)
+        wanted = True if where is None else _mask(where, data)
+        result = field.predict(where=gaps & wanted, **asked)
+        kept = {"prediction": data.variable, "standard_error": _noise_of(field.model, data) ** 0.5}
+        for name in map(str, result.data_vars):
+            merged = result[name].variable.where(gaps.variable, kept[name]).where(getattr(wanted, "variable", True))
+            result[name] = result[name].copy(data=merged.transpose(*result[name].dims).data)
+        return result
+
+    def interp(
+        self, target: Any = None, /, *, model: Model | Kernel | None = None, along: Along = None, **options: Any
+    ) -> xr.Dataset:
+        """Predict at new positions, which are given as in `Field.predict`.
+
+        `along` defaults to the coordinates that are asked for, joined by those that lie along the same dimensions and
+        by the other horizontal one. The other arguments are as in `fill`.
+
+        Examples
+        --------
+        >>> x = np.arange(20.0)
+        >>> fine = xr.DataArray(np.sin(x / 3), coords={"x": x}).blup.interp(x=[6.5, 7.5])
+        >>> fine.prediction.values.round(2), np.sin(fine.x.values / 3).round(2)
+        (array([0.83, 0.6 ]), array([0.83, 0.6 ]))
+        """
+        asked = {name: one for name, one in options.items() if name not in (*_SOLVING, *_GIVEN)}
+        coords = _targets(self._data, target, options)
+        if along is None and model is None:
+            along = _along(self._data, target, coords, _names(options.get("covariates", ())))
+        return _conditioned(self._data, model, along, coords or None, options).predict(target, **asked)
+
+
+_GIVEN = ("derivatives", "support", "covariates")
+
+
+@xr.register_dataset_accessor("blup")
+class DatasetAccessor:
+    """As for a DataArray, variable by variable. Each comes back under its name, with ``<name>_standard_error``.
+
+    Variables that do not lie along the coordinates, or hold no numbers, are passed on if they still fit. `model` may
+    be a mapping by variable. If some variables are marked as derivatives, all are observations of one field.
+
+    Examples
+    --------
+    >>> x = np.arange(20.0)
+    >>> data = xr.Dataset({"u": ("x", np.sin(x / 3)), "v": ("x", np.cos(x / 3))}, {"x": x})
+    >>> list(data.blup.interp(x=[6.5]))
+    ['u', 'u_standard_error', 'v', 'v_standard_error']
+    """
+
+    def __init__(self, data: xr.Dataset) -> None:
+        self._data = data
+
+    def fill(self, *, model: Any = None, along: Along = None, **options: Any) -> xr.Dataset:
+        """Predict the gaps of each variable, and keep the observed cells as they are."""
+        data = self._prepared(model, along, options)
+        names = _given_along(model, along) or _widest_along(data)
+        return self._each(data, names, (), model, options, lambda one, **more: one.fill(along=along, **more))
+
+    def interp(self, target: Any = None, /, *, model: Any = None, along: Along = None, **options: Any) -> xr.Dataset:
+        """Predict each variable at new positions."""
+        data = self._prepared(model, along, options)
+        coords = _targets(data, target, options)
+        names = _given_along(model, along) or _along(
+            _widest(data), target, coords, _names(options.get("covariates", ()))
+        )
+        moved = {dim for name in names if name in coords for dim in data[name].dims}
+        return self._each(
+            data, names, moved, model, options, lambda one, **more: one.interp(target, along=along, **more)
+        )
+
+    def _prepared(self, model: Any, along: Along, options: Mapping[str, Any]) -> xr.Dataset:
+        """The data with their positions, covariates, bounds and reference system as coordinates."""
+        data = self._data
+        models = model.values() if isinstance(model, Mapping) else [model]
+        names = [*_given_along(model, along), *options, *_names(options.get("covariates", ()))]
+        names += [name for one in models if isinstance(one, Model) for name in covariate_names(one.trend)]
+        names += [str(one.attrs.get(key)) for one in data.variables.values() for key in ("bounds", "grid_mapping")]
+        return data.set_coords([name for name in names if name in data.data_vars])
+
+    def _each(
+        self, data: xr.Dataset, names: Sequence[str], moved: Any, model: Any, options: Mapping[str, Any], run: Any
+    ) -> xr.Dataset:
+        fields = {
+            name: array
+            for name, array in data.data_vars.items()
+            if array.dtype.kind in "iuf" and all(one in array.coords or one in array.dims for one in names)
+        }
+        slopes = {array.attrs["derivative"]: array for array in fields.values() if array.attrs.get("derivative")}
+        values = {name: array for name, array in fields.items() if not array.attrs.get("derivative")}
+        if not values or (slopes and len(values) > 1):
+            raise InputError(
+                f"The Dataset needs {'exactly one variable beside its derivatives' if slopes else 'a numeric variable'} "
+                f"with the coordinates {listed(names)}; it has {listed(data.data_vars)}."
+            )
+        if isinstance(model, Mapping) and (unknown := [name for name in model if name not in values]):
+            raise InputError(f"`model` names {listed(unknown)}, but the variables to predict are {listed(values)}.")
+        if taken := [name for name in values if f"{name}_standard_error" in data.variables]:
+            raise InputError(
+                f"The Dataset already has a standard error of {listed(taken)}. Drop it, or select variables."
+            )
+        more = {"derivatives": slopes, **options} if slopes else options
+        parts = [
+            _renamed(
+                run(ArrayAccessor(array), model=model.get(name) if isinstance(model, Mapping) else model, **more), name
+            )
+            for name, array in values.items()
+        ]
+        others = data.drop_vars(values).drop_dims(moved)
+        out = xr.merge(parts, compat="override", join="exact", combine_attrs="drop_conflicts")
+        return out.assign_coords({n: c.variable for n, c in others.coords.items() if n not in out.variables}).assign(
+            {name: array.variable for name, array in others.data_vars.items()}
+        )
+
+
+def _renamed(result: xr.Dataset, name: Hashable) -> xr.Dataset:
+    """The result under the variable's name, which also takes the record of its model."""
+    names = {"prediction": name, "standard_error": f"{name}_standard_error"}
+    result["prediction"].attrs |= {key: result.attrs[key] for key in _PER_VARIABLE if key in result.attrs}
+    if "standard_error" in result:
+        result["prediction"].attrs["ancillary_variables"] = names["standard_error"]
+    return result.rename_vars({old: new for old, new in names.items() if old in result})
+
+
+def _names(given: Any) -> list[str]:
+    listed_ = [given] if isinstance(given, str | Covariate) else given
+    return [one.name if isinstance(one, Covariate) else one for one in listed_]
+
+
+def _given_along(model: Any, along: Along) -> list[str]:
+    first = next(iter(model.values()), None) if isinstance(model, Mapping) else model
+    kernel = first.kernel if isinstance(first, Model) else first
+    return _names(along) if along is not None else list(kernel.coordinates) if isinstance(kernel, Kernel) else []
+
+
+def _widest(data: xr.Dataset) -> xr.DataArray:
+    if not data.data_vars:
+        raise InputError("The Dataset has no data variable to predict.")
+    return max(data.data_vars.values(), key=lambda array: array.ndim)
+
+
+def _widest_along(data: xr.Dataset) -> Sequence[str]:
+    return default_along(_widest(data))
+
+
+def _targets(data: xr.DataArray | xr.Dataset, target: Any, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The targets by name. Of an object, only the coordinates that the data have too."""
+    if isinstance(target, Mapping) and not isinstance(target, xr.Dataset):
+        found = dict(target)
+    else:
+        present = getattr(target, "variables", getattr(target, "coords", getattr(target, "columns", ())))
+        found = {name: target[name] for name in present if name in data.coords or name in data.dims}
+    return found | {name: one for name, one in options.items() if name not in (*_PREDICTING, *_SOLVING, *_GIVEN)}
+
+
+def _along(data: xr.DataArray, target: Any, coords: Mapping[str, Any], covariates: Sequence[str]) -> Sequence[str]:
+    asked = [name for name in coords if name not in covariates]
+    if unknown := [name for name in asked if name not in data.coords and name not in data.dims]:
+        raise InputError(
+            f"The data have no coordinate {listed(unknown)}. They have {listed({**data.sizes, **data.coords})}."
+        )
+    plane = horizontal(data) or ()
+    if target is not None and not isinstance(target, dict):  # an object carries more than what is asked for
+        asked = [n for n in asked if data[n].size > 1 and not np.array_equal(coords[n], data[n])]
+        beside = {dim for name in plane if name in asked for dim in data[name].dims}
+        asked = [name for name in asked if name in plane or not beside & set(data[name].dims)]
+    if not asked:
+        return default_along(data)
+    partners = [name for name in plane if data[name].size > 1] if set(asked) & set(plane) else []
+    return list(dict.fromkeys([*asked, *partners]))
+
+
+def _conditioned(data: xr.DataArray, model: Any, along: Along, target: Any, options: Mapping[str, Any]) -> Field:
+    observed = {name: options[name] for name in ("derivatives", "support") if name in options}
+    if model is None:
+        from fieldblup.inference.choice import auto_model
+
+        model = auto_model(data, along, target=target, covariates=options.get("covariates", ()), **observed)
+    else:
+        model = Model(model) if isinstance(model, Kernel) else model
+        if not isinstance(model, Model):
+            raise InputError(
+                f"`model` must be a Model or a kernel, not {type(model).__name__}. See Model.load for files."
+            )
+        if along is not None and set(_names(along)) != set(model.kernel.coordinates):
+            raise InputError(
+                f"`along` is {listed(_names(along))}, but the model's coordinates are {listed(model.kernel.coordinates)}. "
+                "Leave `along` out."
+            )
+        if options.get("covariates"):
+            raise InputError("With a `model`, covariates belong in its trend, as in Covariate('elevation').")
+        model = model.fit(data, **observed) if model._omitted else model
+    return model.condition(data, **observed, **{name: options[name] for name in _SOLVING if name in options})  # type: ignore[no-any-return]
+
+
+def _mask(where: Any, data: xr.DataArray) -> xr.DataArray:
+    from fieldblup.labelled.channels import matched
+
+    if not isinstance(where, xr.DataArray) or where.dtype != bool:
+        raise InputError("`where` must be a boolean DataArray. Compare it with something, as in mask == 1.")
+    return xr.DataArray(matched(where, data.sizes, data.indexes, "`where`"))
+
+
+def _noise_of(model: Model, data: xr.DataArray) -> Any:
+    from fieldblup.labelled.channels import matched
+    from fieldblup.labelled.noise import by_channel
+
+    noise = by_channel(model.noise).get((), 0.0)
+    return matched(noise, data.sizes, data.indexes, "`noise`") if isinstance(noise, xr.DataArray) else noise
