@@ -7,9 +7,11 @@ from typing import Any
 import click
 
 import fieldblup as fb
+from fieldblup.accessor import ArrayAccessor
 from fieldblup.cli import outputs
 from fieldblup.cli.job import Job, prepare
 from fieldblup.cli.options import PATH, Method, Output, Source, Where, group, split
+from fieldblup.errors import InputError
 from fieldblup.io import atomic, formats
 from fieldblup.io.names import match
 
@@ -30,11 +32,27 @@ def _settings(job: Job, output: Output) -> dict[str, Any]:
     return {"chunks": chunks, "error": output.error, "include_noise": output.include_noise, "where": job.where}
 
 
+def _model(job: Job, method: Method, quiet: bool) -> fb.Model:
+    model = job.model(method.support)
+    if not quiet and model is not job.given:
+        click.echo(f"Fitted {model!r}", err=True)
+    return model
+
+
 def _field(job: Job, method: Method, quiet: bool) -> fb.Field:
-    field = job.field(method)
-    if not quiet and job.given is None:
-        click.echo(f"Chose {field.model!r}", err=True)
-    return field
+    return _model(job, method, quiet).condition(job.found.values, **job.conditions(method))
+
+
+def _checked_job(path: Path, out: Path, where: Where | None, method: Method, source: Source, output: Output) -> Job:
+    """Read the inputs, and refuse an output that cannot be written before a model is fitted."""
+    outputs.check_apart(
+        [out, output.plot], _files(path, source, method.model, (where.like if where else None), output.mask)
+    )
+    kind = outputs.check(out, output)
+    job = prepare(path, source, method.model, where, output.mask, rows=kind is formats.TABLE)
+    if kind is formats.GEOTIFF:
+        kind.load().check_grid(job.targets.points)
+    return job
 
 
 @click.command(no_args_is_help=True)
@@ -52,12 +70,8 @@ def predict(
 
     OUT ends in .nc, .zarr, .csv or .tif. Without targets, the field is predicted where it was observed.
     """
-    outputs.check_apart([out, output.plot], _files(path, source, method.model, where.like, output.mask))
-    kind = outputs.check(out, output)
-    job = prepare(path, source, method.model, where, output.mask, rows=kind is formats.TABLE)
+    job = _checked_job(path, out, where, method, source, output)
     orders = tuple(match(name, job.found.along, "coordinate", "The field (see --along)") for name in split(derivative))
-    if kind is formats.GEOTIFF:
-        kind.load().check_grid(job.targets.points)
     result = _field(job, method, output.quiet).predict(job.target(), derivative=orders, **_settings(job, output))
     outputs.deliver(result, job, out, output, click.get_current_context().meta[ARGUMENTS])
 
@@ -70,10 +84,11 @@ def predict(
 @group("output", Output)
 def fill(path: Path, out: Path, method: Method, source: Source, output: Output) -> None:
     """Fill the gaps in IN, keep the observed values, and write both with their standard error to OUT."""
-    outputs.check_apart([out, output.plot], _files(path, source, method.model, output.mask))
-    outputs.check(out, output)
-    job = prepare(path, source, method.model, mask=output.mask)
-    result = _field(job, method, output.quiet).predict(**_settings(job, output))
+    job = _checked_job(path, out, None, method, source, output)
+    if job.found.values is None:
+        raise InputError(f"{path} holds only derivatives, so there are no gaps to fill. Use fieldblup predict.")
+    model = _model(job, method, output.quiet)
+    result = ArrayAccessor(job.found.values).fill(model=model, **job.conditions(method), **_settings(job, output))
     outputs.deliver(result, job, out, output, click.get_current_context().meta[ARGUMENTS])
 
 
@@ -89,25 +104,41 @@ def fit(path: Path, out: Path, model: Path | None, method: str, overwrite: bool,
     """Choose and fit a model for IN, and save it. Given targets, choose the model that suits them."""
     outputs.check_apart([out], _files(path, source, model, where.like))
     atomic.check_free(out, overwrite)
-    job = prepare(path, source, model, where)
-    found = job.found
-    fitted = (
-        job.model()
-        if model is None
-        else job.model().fit(found.values, method=method, derivatives=found.derivatives or None)
-    )
+    fitted = prepare(path, source, model, where).model(method=method)
     with atomic.replacing(out, overwrite) as temporary:
         fitted.save(temporary)
-    click.echo(fitted)
+    click.echo(fitted.report or fitted)
 
 
 @click.command(no_args_is_help=True)
 @_INPUT
+@click.option("--blocks", type=click.IntRange(min=1), metavar="N", help="Withhold blocks, N along each coordinate.")
+@click.option("--folds", type=click.IntRange(min=2), metavar="K", help="Withhold the blocks or sites in K turns.")
+@click.option("--plot", type=PATH, help="Also draw the diagnostics, as PNG, PDF or SVG.")
+@click.option("--overwrite", is_flag=True, help="Replace an existing picture.")
 @click.option("--json", "as_json", is_flag=True, help="Print the scores as JSON.")
 @group("method", Method)
 @group("source", Source)
-def validate(path: Path, as_json: bool, method: Method, source: Source) -> None:
-    """Cross-validate a model on IN, and print its scores."""
-    job = prepare(path, source, method.model)
-    scores = fb.scores(_field(job, method, as_json).cross_validate())
-    click.echo(json.dumps(scores) if as_json else scores)
+def validate(
+    path: Path,
+    blocks: int | None,
+    folds: int | None,
+    plot: Path | None,
+    overwrite: bool,
+    as_json: bool,
+    method: Method,
+    source: Source,
+) -> None:
+    """Predict each observation in IN from the others, and print the scores."""
+    outputs.check_apart([plot], _files(path, source, method.model))
+    outputs.check_picture(plot, overwrite)
+    result = _field(prepare(path, source, method.model), method, as_json).cross_validate(blocks=blocks, folds=folds)
+    scores = fb.scores(result)
+    if as_json:
+        click.echo(json.dumps({name: each.item() for name, each in scores.variables.items()}))
+    else:
+        for name, each in scores.variables.items():
+            units = str(each.attrs.get("units", "1"))
+            click.echo(f"{name!s:16}{each.item():.{12 if name == 'pairs' else 4}g}{f' {units}' * (units != '1')}")
+    if plot is not None:
+        fb.plot.validation(result, plot, overwrite=overwrite)

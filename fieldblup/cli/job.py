@@ -1,5 +1,6 @@
 """From the options to a conditioned field."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from fieldblup.cli.layers import Layer, wanted_cells, with_covariates
 from fieldblup.cli.options import Method, Source, Where, split
 from fieldblup.cli.targets import Targets, in_place, targets_of
 from fieldblup.errors import InputError, listed
+from fieldblup.inference.choice import auto_model
 from fieldblup.io.names import match
 
 
@@ -25,18 +27,27 @@ class Job:
     where: xr.DataArray | None
     given: fb.Model | None
 
-    def model(self) -> fb.Model:
-        """The given model, or one chosen for these targets."""
+    def model(self, support: Sequence[str] = (), method: str = "reml") -> fb.Model:
+        """The given model, fitted if it leaves something open; or one chosen for these targets."""
+        values, observed = self.found.values, self._observed(support)
         if self.given is not None:
-            return self.given
-        found = self.found
-        return fb.auto_model(
-            found.values,
-            found.along,
-            covariates=[layer.name for layer in self.covariates],
+            return self.given.fit(values, method, **observed) if self.given._omitted else self.given
+        return auto_model(
+            values,
+            self.found.along,
+            covariates=[fb.Covariate(layer.name, layer.classes) for layer in self.covariates],
             target={name: self.targets.points[name] for name in self.targets.moved} or None,
-            derivatives=found.derivatives or None,
+            **observed,
         )
+
+    def _observed(self, support: Sequence[str]) -> dict[str, Any]:
+        given = {"derivatives": self.found.derivatives, "support": dict(_support(text, self.found) for text in support)}
+        return {name: each for name, each in given.items() if each}
+
+    def conditions(self, method: Method) -> dict[str, Any]:
+        """The arguments of `condition` beside the values."""
+        solving = {"neighbours": method.neighbours, "radius": method.radius, "solver": method.solver}
+        return self._observed(method.support) | solving
 
     def target(self) -> dict[str, Any] | None:
         """The targets as `predict` takes them."""
@@ -47,18 +58,6 @@ class Job:
         return {
             name: fb.Cells(targets.edges[name]) if name in targets.edges else targets.points[name] for name in names
         }
-
-    def field(self, method: Method) -> fb.Field:
-        """The model, conditioned on the observations."""
-        support = dict(_support(text, self.found) for text in method.support)
-        return self.model().condition(
-            self.found.values,
-            derivatives=self.found.derivatives or None,
-            support=support or None,
-            neighbours=method.neighbours,
-            solver=method.solver,
-            radius=method.radius,
-        )
 
 
 def prepare(

@@ -18,6 +18,7 @@ from fieldblup.errors import InputError
 from fieldblup.io import atomic, formats, read, write
 from fieldblup.io.options import Writing
 from fieldblup.io.writing import check_output
+from fieldblup.labelled.roles import horizontal
 
 _TILE_CELLS = 2**20
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
@@ -31,12 +32,17 @@ def check_apart(outputs: Iterable[Path | None], inputs: Iterable[str | Path | No
             raise InputError(f"{output} is an input of this command, so it is not replaced. Choose another name.")
 
 
+def check_picture(path: Path | None, overwrite: bool) -> None:
+    """Refuse, before any work, a picture that cannot be written."""
+    if path is not None:
+        if path.suffix.lower() not in _PICTURES:
+            raise InputError(f"Cannot draw {path}. Give a name that ends in {', '.join(_PICTURES)}.")
+        atomic.check_free(path, overwrite)
+
+
 def check(path: Path, output: Output) -> formats.Format:
     """Refuse, before any work, outputs that cannot be written."""
-    if output.plot is not None:
-        if output.plot.suffix.lower() not in _PICTURES:
-            raise InputError(f"Cannot draw {output.plot}. Give a name that ends in {', '.join(_PICTURES)}.")
-        atomic.check_free(output.plot, output.overwrite)
+    check_picture(output.plot, output.overwrite)
     return check_output(path, Writing(output.overwrite, output.resume))
 
 
@@ -55,6 +61,9 @@ def tile_sizes(job: Job, side: int | None) -> dict[str, int]:
 def deliver(result: xr.Dataset, job: Job, path: Path, output: Output, arguments: Sequence[str]) -> None:
     """Write the result and its picture."""
     result = _with_history(_with_labels(result, job), job.found.dataset.attrs, arguments)
+    axes = horizontal(result) or ()
+    if set(axes) <= set(result.dims) - set(job.found.dims):  # a map made from points: the order that viewers expect
+        result = result.assign({name: array.variable.transpose(..., *axes) for name, array in result.items()})
     if output.float32:
         result = result.assign({name: array.astype("float32") for name, array in result.items()})
     with scheduler(output.scheduler) as chosen:
@@ -73,7 +82,7 @@ def deliver(result: xr.Dataset, job: Job, path: Path, output: Output, arguments:
         click.echo(f"Wrote {path}: {shape}; solver {result.attrs.get('solver')}{kind}.", err=True)
     if output.plot is not None:
         stored = formats.by_suffix(path) in (formats.NETCDF, formats.ZARR)
-        _draw(read(path) if stored else result, output.plot, output.overwrite)
+        fb.plot.map(read(path) if stored else result, output.plot, overwrite=output.overwrite)
 
 
 def _with_labels(result: xr.Dataset, job: Job) -> xr.Dataset:
@@ -96,9 +105,3 @@ def _with_history(result: xr.Dataset, earlier: Mapping[object, object], argument
     command = shlex.join(["fieldblup", *arguments]).encode(errors="backslashreplace").decode()
     lines = [f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}: {command}", str(earlier.get("history", ""))]
     return result.assign_attrs(history="\n".join(filter(None, lines)))
-
-
-def _draw(result: xr.Dataset, path: Path, overwrite: bool) -> None:
-    figure = fb.plot.map(result)
-    with atomic.replacing(path, overwrite) as temporary:
-        figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=150)

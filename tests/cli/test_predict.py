@@ -159,7 +159,7 @@ def test_a_covariate_is_sampled_from_the_target_file_or_its_own(gauges):
     model, rain, plane = gauges
     field = model.condition(rain, solver="dense")
     run("predict rain.csv a.nc --var rain --model drift.json --like dem.nc")
-    assert_same("a.nc", field.predict(x=plane.x, y=plane.y, elevation=plane).transpose(*read("a.nc").prediction.dims))
+    assert_same("a.nc", field.predict(x=plane.x, y=plane.y, elevation=plane).transpose("y", "x"))
     write(plane.rename("other"), "dem.tif")
     options = "--covariate elevation=dem.tif --grid x=1.25,20 --grid y=3.5"
     assert (
@@ -188,7 +188,7 @@ def test_neighbours_and_noise_of_a_new_measurement(gauges):
     model, rain, plane = gauges
     run("predict rain.csv out.nc --var rain --model drift.json --like dem.nc --neighbours 8 --include-noise")
     expected = model.condition(rain, neighbours=8).predict(x=plane.x, y=plane.y, elevation=plane, include_noise=True)
-    assert_same("out.nc", expected.transpose(*read("out.nc").prediction.dims))
+    assert_same("out.nc", expected.transpose("y", "x"))
 
 
 @pytest.mark.parametrize("options", ["both.nc --mask land", "in.nc --mask land.nc", "in.nc --mask land=both.nc"])
