@@ -6,6 +6,9 @@ EXACT = 10_000
 DENSE = 25_000
 """Observations that `solver="dense"` accepts: a matrix of 5 GB."""
 
+LEAVE_ONE_OUT = 2**30
+"""Gaps (or extra observations) times cells of a product grid, up to which leave-one-out is in closed form."""
+
 EAGER_CELLS = 500_000_000
 """Cells of a result that is not chunked: 8 GB for both outputs."""
 

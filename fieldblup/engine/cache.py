@@ -7,6 +7,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 T = TypeVar("T")
+_HOLDERS = ("fieldblup.engine.", "fieldblup.measures.", "scipy.sparse.")
 
 
 class Cache(Generic[T]):
@@ -32,18 +33,22 @@ class Cache(Generic[T]):
         return value
 
 
-def footprint(value: object, seen: set[int] | None = None) -> int:
+def footprint(value: object) -> int:
     """The bytes in the arrays that an object of the engine holds."""
-    seen = set() if seen is None else seen
-    if id(value) in seen or isinstance(value, Cache):
-        return 0
-    seen.add(id(value))
-    if isinstance(value, np.ndarray | bytes):
-        return len(value) if isinstance(value, bytes) else value.nbytes
-    if isinstance(value, dict):
-        return sum(footprint(part, seen) for part in value.values())
-    if isinstance(value, list | tuple):
-        return sum(footprint(part, seen) for part in value)
-    if type(value).__module__.startswith(("fieldblup.", "scipy.sparse.")):
-        return footprint(getattr(value, "__dict__", None), seen)
-    return 0
+    total, seen, waiting = 0, set(), [value]
+    while waiting:
+        one = waiting.pop()
+        if id(one) in seen:
+            continue
+        seen.add(id(one))
+        if isinstance(one, np.ndarray):
+            total += one.nbytes
+        elif isinstance(one, bytes):
+            total += len(one)
+        elif isinstance(one, list | tuple):
+            waiting += one
+        elif isinstance(one, dict):
+            waiting += one.values()
+        elif type(one).__module__.startswith(_HOLDERS) and not isinstance(one, Cache):
+            waiting += getattr(one, "__dict__", {}).values()
+    return total

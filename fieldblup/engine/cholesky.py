@@ -65,6 +65,10 @@ class Cholesky:
         half /= self.scale[:, None]
         return np.asarray(half.T)
 
+    def inverse_diagonal(self) -> Array:
+        root = lapack.dtrtri(self.lower, lower=True)[0]
+        return np.asarray(np.einsum("ij,ij->j", root, root) / self.scale**2)
+
     @property
     def log_determinant(self) -> float:
         return 2 * float(np.log(self.lower.diagonal() * self.scale).sum())

@@ -34,7 +34,7 @@ def conjugate_gradients(
         step = approximate(residual)
         if abs(step if preconditioned else residual).max() <= TOLERANCE * scale:
             break
-        energy = residual @ step
+        energy = float(residual @ step)
         direction = step + (energy / previous) * direction
         image, previous = times(direction), energy
         length = energy / (direction @ image)

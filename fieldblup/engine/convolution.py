@@ -7,6 +7,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy
@@ -106,7 +107,7 @@ class Convolution:
         if not self.even or self.table_size > 2**28 or (self.interpolated and self._columns.names):
             return math.inf
         near = math.prod(2 * reach for reach in self._reach) if self.interpolated else 0
-        return self.count * (3 * self.table_size + self.shape[0]) + 2 * near * self.shape[0]
+        return float(self.count * (3 * self.table_size + self.shape[0]) + 2 * near * self.shape[0])
 
     @cached_property
     def _reach(self) -> list[int]:
@@ -145,7 +146,7 @@ class Convolution:
             table = self._kernel.covariance(part.with_probes(ahead), columns.with_probes(behind))
             if self.interpolated:
                 near = ((axis.lags >= -r) & (axis.lags < r) for axis, r in zip(self.even, self._reach, strict=True))
-                table[(0, 0, *np.ix_(*near))] = 0.0
+                table[0, 0][np.ix_(*near)] = 0.0
             spectra.append(scipy.fft.rfftn(table[0], self._lengths, axes=range(1, count + 1)))
         return np.array(spectra)
 
@@ -161,7 +162,8 @@ class Convolution:
         if all(np.array_equal(axis.place, np.arange(len(axis.place))) for axis in self.even):
             return moved
         grid = np.zeros((*moved.shape[:2], *(axis.place.max() + 1 for axis in self.even)))
-        grid[(..., *np.ix_(*(axis.place for axis in self.even)))] = moved
+        places: Any = (..., *np.ix_(*(axis.place for axis in self.even)))
+        grid[places] = moved
         return grid
 
     def apply(self, x: Array) -> Array:

@@ -37,7 +37,7 @@ class LocalBlup(Predictor):
         self.columns = self.basis.columns(self.observations).values
         self.basis.check_determined(self.columns)
         self.near = Neighbourhoods(self.kernel, self.observations.sites, self.observations.noise)
-        self._radius = np.inf if radius is None else radius / self._first_length()
+        self.radius = np.inf if radius is None else radius / self._first_length()
         within = "" if radius is None else f" within {radius:g}"
         self.notes = [
             f"Each target is predicted from its {count} nearest observations{within}, and the standard error is that "
@@ -55,7 +55,7 @@ class LocalBlup(Predictor):
         return float(factor.lengths[factor.names[0]]) if isinstance(factor, Stationary) else 1.0
 
     def _neighbours(self, target: Sites) -> Array:
-        return self.near.nearest(self.kernel.embed(target), self.count, self._radius)
+        return self.near.nearest(self.kernel.embed(target), self.count, self.radius)
 
     @cached_property
     def blue(self) -> Blue:

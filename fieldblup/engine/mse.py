@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fieldblup.engine.tensors import Product, multiplied, spanned
-from fieldblup.measures.sites import Array
+from fieldblup.measures.sites import Array, window
 
 
 def standard_error(
@@ -16,13 +16,7 @@ def standard_error(
     products = [*variance, trend, zeta_trend] if len(covariance) else list(variance)
     cut = _cut([factor.shape[1:] for product in products for factor in product], shape)
     if cut is None:
-        mse = np.zeros(shape)
-        for product in variance:
-            mse += multiplied(product).sum(axis=0)
-        if len(covariance):
-            c = multiplied(trend) - multiplied(zeta_trend)
-            mse += (np.tensordot(covariance, c, 1) * c).sum(axis=0)
-        return _root(mse)
+        return _term_by_term(variance, trend, zeta_trend, covariance, shape)
     pairs = [_halves(product, cut, shape) for product in variance]
     if len(covariance):
         pairs.append(_quadratic_form(_halves(trend, cut, shape), _halves(zeta_trend, cut, shape), covariance))
@@ -33,6 +27,25 @@ def standard_error(
     for start in range(0, len(out), step):
         _root(np.matmul(left[start : start + step], right, out=out[start : start + step]))
     return out.reshape(shape)
+
+
+def _term_by_term(
+    variance: Sequence[Product], trend: Product, zeta_trend: Product, covariance: Array, shape: tuple[int, ...]
+) -> Array:
+    """For factors that span all dimensions; in pieces that stay in the cache."""
+    out = np.zeros(shape)
+    step = max(1, 2**16 * len(out) // max(out.size, 1))
+    for start in range(0, len(out), step):
+        mse, piece = out[start : start + step], [slice(start, start + step), *[slice(None)] * (len(shape) - 1)]
+        for product in variance:
+            for row in multiplied([window(factor, piece) for factor in product]):
+                mse += row
+        if len(covariance):
+            f, g = (multiplied([window(factor, piece) for factor in product]) for product in (trend, zeta_trend))
+            c = f - g
+            mse += np.einsum("i...,i...->...", np.tensordot(covariance, c, 1), c)
+        _root(mse)
+    return out
 
 
 def _root(mse: Array) -> Array:

@@ -18,6 +18,8 @@ BOUND_NOTE = (
     f"The standard error is an upper bound: it comes from the {BOUND_NEIGHBOURS} nearest observations, plus the "
     "uncertainty of the trend."
 )
+_PANEL = 4
+"""Columns per call of the kernel: fewer calls, against a few entries above the diagonal."""
 REDUNDANT = 1e-12
 """The share of its variance that an observation must add to those before it, or else it is left out."""
 
@@ -39,7 +41,11 @@ class Systems:
         self.smallest_pivot = 1.0
         """The least share of its variance that any observation added."""
         for j in range(count):
-            column = kernel.covariance(self.sites.take(slice(j, None)), self.sites.take(slice(j, j + 1)))
+            if j % _PANEL == 0:
+                panel = kernel.covariance(
+                    self.sites.take(np.s_[None, j:]), self.sites.take(np.s_[j : j + _PANEL, None])
+                )
+            column = panel[j % _PANEL, j % _PANEL :]
             column[0] += noise[index[j]] if noise.ndim else noise
             variance = column[0].copy()
             column -= np.einsum("ikm,km->im", self.lower[j:, :j], self.lower[j, :j])

@@ -58,6 +58,11 @@ class Problem:
         plan = choose(structure, self.solver) if self.neighbours is None else None
         return plan.name if plan else LocalBlup.name
 
+    def channels_of(self, observations: Observations) -> list[int]:
+        """Which of `sites` each channel of a group belongs to, since a group leaves out its empty channels."""
+        orders = [[int(probe.order) for probe in sites.probes.values()] for sites in self.sites]
+        return [orders.index([int(p.order) for p in c.sites.probes.values()]) for c in observations.channels]
+
     def shared_predictor(self, key: bytes, observations: Observations) -> Predictor:
         """The predictor, which other chunks of a batch may have built already."""
         return self._recent.get(key, lambda: self.predictor(observations))
@@ -126,7 +131,10 @@ class Stack:
         self.problem, self.size = problem, len(readings[0].values)
         self.groups = grouped(problem, readings)
         self._kept: dict[int, tuple[Predictor, Loaded]] = {}
-        solvers, notes, cautions, spent = [], [], [], 0
+        solvers: list[str] = []
+        notes: list[str] = []
+        cautions: list[str] = []
+        spent = 0
         self.error_is_bound = False
         for k in range(len(self.groups)):
             predictor, loaded = self.conditioned(k)
@@ -139,6 +147,7 @@ class Stack:
         if empty := self.size - sum(len(group.slices) for group in self.groups):
             cautions.append(f"{empty} of {self.size} slices are empty (all NaN), so their results are NaN.")
         self.solver = ", ".join(dict.fromkeys(solvers))
+        self.cautions = list(dict.fromkeys(cautions))[:5]
         self.notes = list(dict.fromkeys(notes + cautions[:5]))
         for caution in list(dict.fromkeys(cautions))[-5:]:
             warn(caution)
@@ -167,7 +176,7 @@ class Stack:
         for rows, predictor, loaded in self.parts(slices) if all(shape) else ():
             alone = [slice(k, k + 1) for k in range(len(rows))] if target.shape[0] > 1 else [slice(None)]
             for some in alone:
-                wanted = None if where is None else where[rows[some]] if len(where) > 1 else where
+                wanted: Any = None if where is None else where[rows[some]] if len(where) > 1 else where
                 own = target.map(lambda array, row=int(rows[some][0]): _row(array, row))  # type: ignore[misc]
                 mean, spread = predictor.predict(
                     loaded.take(some), own, error, None if wanted is None else wanted.any(0)

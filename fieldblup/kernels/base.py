@@ -170,13 +170,14 @@ class Term:
 
     def weight(self, *sites: Sites) -> Array:
         """The variance, or 0 for a derivative along a coordinate that the term does not depend on."""
-        orders = (probe.order for part in sites for name, probe in part.probes.items() if name not in self.names)
+        names = self.names
+        orders = [probe.order for part in sites for name, probe in part.probes.items() if name not in names]
         return np.asarray(self.sill * (sum(orders) == 0))
 
     def covariance(self, a: Sites, b: Sites) -> Array:
         total = self.weight(a, b)
-        for part in sorted((factor.between(a, b) for factor in self.factors), key=np.size):
-            total = part if total.ndim == 0 and total == 1 else total * part
+        for part in sorted([factor.between(a, b) for factor in self.factors], key=lambda part: part.size):
+            total = part if total.ndim == 0 and total.item() == 1 else total * part
         return np.asarray(total)
 
     def __repr__(self) -> str:
@@ -286,24 +287,21 @@ class Factor(Kernel):
 
     def between(self, a: Sites, b: Sites) -> Array:
         """The factor's part of the covariance of any functionals, element by element."""
+        if a.orders is not None and b.orders is not None:
+            at_a, at_b = [a[name].at for name in self.names], [b[name].at for name in self.names]
+            p, q = [a.orders[name] for name in self.names], [b.orders[name] for name in self.names]
+            return np.asarray(self.at_points(at_a, at_b, p, q))
         a, b = a.select(self.names), b.select(self.names)
-        left, right = list(a.kinds()), list(b.kinds())
-        if len(left) == len(right) == 1 and not (a.has_cells or b.has_cells):
-            return self._one_kind(left[0][1], right[0][1])
-        out = np.zeros(np.broadcast_shapes(a.shape, b.shape))
-        for in_a, kind_a in left:
+        if a.orders is not None and b.orders is not None:
+            return self.between(a, b)
+        out, right = np.zeros(np.broadcast_shapes(a.shape, b.shape)), list(b.kinds())
+        for in_a, kind_a in a.kinds():
             for in_b, kind_b in right:
                 mask = np.broadcast_to(in_a & in_b, out.shape)
                 if mask.any():
-                    out[mask] = self._one_kind(kind_a.take(mask, out.shape), kind_b.take(mask, out.shape))
+                    pair = kind_a.take(mask, out.shape), kind_b.take(mask, out.shape)
+                    out[mask] = self.over_cells(*pair) if kind_a.has_cells or kind_b.has_cells else self.between(*pair)
         return out
-
-    def _one_kind(self, a: Sites, b: Sites) -> Array:
-        if a.has_cells or b.has_cells:
-            return self.over_cells(a, b)
-        at_a, at_b = ([probe.at for probe in side.probes.values()] for side in (a, b))
-        p, q = ([int(probe.order) for probe in side.probes.values()] for side in (a, b))
-        return np.asarray(self.at_points(at_a, at_b, p, q))
 
     def own_variance(self, sites: Sites) -> Array:
         """The variance of each functional, computed once for those that differ by a shift."""

@@ -28,12 +28,13 @@ class Geometry(ABC):
 
 
 def _norm(components: Sequence[Array]) -> Array:
+    """The components are overwritten."""
     if len(components) == 1:
         return np.asarray(np.abs(components[0]))
-    total = components[0] * components[0]
-    for component in components[1:]:
-        total = total + component * component
-    return np.asarray(np.sqrt(total))
+    total, *squares = (np.asarray(np.square(one, out=one if one.ndim else None)) for one in components)
+    for square in squares:
+        total = np.add(total, square, out=total if total.shape == square.shape else None)
+    return np.asarray(np.sqrt(total, out=total))
 
 
 @dataclass(frozen=True)

@@ -95,7 +95,7 @@ class Layout:
     ) -> None:
         self.model, self.names = model, model.kernel.coordinates
         self.supports = {key: checked_support(supports.get(key), self.names) for key in channels}
-        channels = {key: labelled_cells(array, self.supports[key]) for key, array in channels.items()}
+        channels = {key: labelled_cells(array.copy(), self.supports[key]) for key, array in channels.items()}
         self.scales: dict[str, Scale] = {n: scale_for(n, [array[n] for array in channels.values()]) for n in self.names}
         first = next(iter(self.supports.values()))
         intervals = {name: self.scales[name].ends(one) for name, one in first.items() if isinstance(one, Interval)}

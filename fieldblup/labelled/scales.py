@@ -75,12 +75,12 @@ class NumberScale(Scale):
         self._slack = 1e-15 * max(float(abs(self._keys).max(initial=0)), 360.0 * longitude)
         self._positions = self._keys
         if labels.dtype == np.float32 and len(first) > 2:
-            ends = self._unwrapped(np.array([float(str(labels[first[k]])) for k in (0, -1)]))
-            even, step = np.linspace(ends[0], ends[1], len(first), retstep=True)
-            if 0 < (off := abs(even - self._keys).max()) <= min(2 * np.spacing(abs(labels).max()), step / 4):
+            start = self._unwrapped(np.array(float(str(labels[first[0]]))))
+            even = _even_grid(self._keys, float(start), float(np.spacing(abs(labels).max())))
+            if even is not None and (off := abs(even - self._keys).max()) > 0:
                 self._positions = even
                 self.notes = [
-                    f"{name!r} is an even grid rounded to float32 (by up to {off:.1e}) and was taken as even."
+                    f"{name!r} is an even grid rounded to float32 (by up to {off:.1e}); it was taken as even."
                 ]
 
     def _unwrapped(self, x: Array) -> Array:
@@ -112,6 +112,18 @@ class NumberScale(Scale):
         lengths = stop.astype(float) - start
         across = (lengths < -180) & (lengths > -360) & (self._middle is not None)  # from 359 to 1
         return np.where(across, lengths + 360, lengths)
+
+
+def _even_grid(x: Array, start: float, resolution: float) -> Array | None:
+    """The even grid that was rounded to x: with the shortest decimal step that fits, or else the best-fitting one."""
+    k = np.arange(len(x))
+    step, fitted_start = np.polyfit(k, x - start, 1)
+    for digits in range(1, 8):
+        even = start + float(f"{step:.{digits}g}") * k
+        if abs(even - x).max() <= min(0.501 * resolution, step / 4):
+            return even
+    even = start + fitted_start + step * k
+    return even if abs(even - x).max() <= min(2 * resolution, step / 4) else None
 
 
 def _middle_of_arc(longitudes: Array) -> float:

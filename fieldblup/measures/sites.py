@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -42,8 +43,9 @@ class Probe:
 
     def map(self, change: Callable[[Array], Array]) -> Probe:
         """Apply an indexing operation to the positions, and to whatever varies with them."""
-        order, width = (change(part) if part.ndim else part for part in (self.order, self.width))
-        return Probe(np.asarray(change(self.at)), np.asarray(order), np.asarray(width))
+        order = np.asarray(change(self.order)) if self.order.ndim else self.order
+        width = np.asarray(change(self.width)) if self.width.ndim else self.width
+        return Probe(np.asarray(change(self.at)), order, width)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,9 +74,17 @@ class Sites:
     def arrays(self) -> list[Array]:
         return [part for probe in self.probes.values() for part in probe.parts] + list(self.covariates.values())
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(*(array.shape for array in self.arrays))
+        shapes = {array.shape for array in self.arrays if array.ndim}
+        return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
+
+    @cached_property
+    def orders(self) -> dict[str, int] | None:
+        """The derivative order along each coordinate, if all sites are points of one kind."""
+        if any(probe.order.ndim or probe.width.ndim or probe.width.item() for probe in self.probes.values()):
+            return None
+        return {name: probe.order.item() for name, probe in self.probes.items()}
 
     @property
     def size(self) -> int:
@@ -82,7 +92,7 @@ class Sites:
 
     @property
     def has_cells(self) -> bool:
-        return any(probe.width.any() for probe in self.probes.values())
+        return self.orders is None and any(probe.width.any() for probe in self.probes.values())
 
     @property
     def is_value(self) -> Array:
@@ -102,12 +112,12 @@ class Sites:
 
     def flat(self) -> Sites:
         shape = self.shape
-        return self.map(lambda array: np.broadcast_to(array, shape).reshape(-1))
+        return self.map(lambda array: _broadcast(array, shape).reshape(-1))
 
     def take(self, index: Any, shape: tuple[int, ...] | None = None) -> Sites:
         """Index the functionals as one array of this shape."""
         full = self.shape if shape is None else shape
-        return self.map(lambda array: np.broadcast_to(array, full)[index])
+        return self.map(lambda array: _broadcast(array, full)[index])
 
     def window(self, slices: Sequence[slice]) -> Sites:
         """A rectangular part, still stored by axis."""
@@ -155,6 +165,10 @@ class Sites:
     def key(self) -> tuple[Any, ...]:
         """Equal for equal sites, and hashable."""
         return (self.names, *((array.shape, array.tobytes()) for array in self.arrays))
+
+
+def _broadcast(array: Array, shape: tuple[int, ...]) -> Array:
+    return array if array.shape == shape else np.broadcast_to(array, shape)
 
 
 def window(array: Array, slices: Sequence[slice]) -> Array:

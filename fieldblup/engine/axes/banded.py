@@ -114,7 +114,7 @@ class BandedAxis(Axis):
     def _errors(self) -> StateErrors:
         """From the blocks of P_uu's Cholesky factor, with identity rows where a component was observed."""
         size, count = self._process.size, len(self.knots)
-        blocks = np.zeros((2, count, size, size))
+        blocks = np.zeros((2, size, size, count)).transpose(0, 3, 2, 1)
         blocks[0] = np.eye(size)
         knot, part = np.divmod(self._free, size)
         for k, band in enumerate(self._lower):
@@ -124,6 +124,22 @@ class BandedAxis(Axis):
         back = inverse(blocks[0]).mT
         back[self._observed // size, self._observed % size] = 0.0
         return StateErrors(-times(back, blocks[1].mT), times(back, back.mT))
+
+    def inverse_diagonal(self) -> Array:
+        """That of P_oo − P_ou P_uu⁻¹ P_uo, in which an observation meets the states of three knots only."""
+        size, columns = self._process.size, self._whitening[:, self._observed]
+        diagonal = np.asarray(columns.multiply(columns).sum(axis=0)).ravel() / self._units[:, 0] ** 2
+        if len(self._free):
+            pull, knot = self._pull.tocoo(), self._observed // size
+            near, part = np.divmod(self._free[pull.row], size)
+            rows = np.zeros((3, len(knot), 1, size))
+            rows[near - knot[pull.col] + 1, pull.col, 0, part] = pull.data
+            errors, carried = self._errors, np.zeros(rows.shape[1:])
+            for k, covariance in enumerate((errors.own, errors.own, errors.total)):
+                at, carried = np.clip(knot + k - 1, 0, len(self.knots) - 1), carried + rows[k]
+                diagonal -= (times(carried, covariance[at]) * carried).sum(axis=(1, 2))
+                carried = times(carried, errors.gain[at])
+        return np.asarray(diagonal / self._sill)
 
     def _weights(self, target: Sites) -> tuple[Array | Band, Array]:
         if target.has_cells:

@@ -62,6 +62,10 @@ class Axis(ABC):
             [self.solve(np.equal.outer(np.arange(self.sites.size), b) * 1.0)[among] for b in blocks], 1
         )
 
+    def inverse_diagonal(self) -> Array:
+        """The diagonal of K⁻¹."""
+        return self.inverse(np.arange(self.sites.size)).diagonal()
+
     def gram(self, functions: Callable[[Sites], Array]) -> tuple[Array, Array]:
         """C = ∫f dζ_f, and ζ_f as weights on the observations, where ∫K dζ_f = f."""
         values = functions(self.sites) * np.ones(self.sites.size)

@@ -22,9 +22,9 @@ class KalmanAxis:
         self.kernel, self.sites, self._process, self._noise = kernel, sites, process, noise[:, None, None]
         self.knots, self._sill, self._scales = sites[sites.names[0]].at, kernel.terms[0].sill, scales
         transition, spread = process.step(self.knots[:-1], self.knots[1:])
-        transition = np.concatenate([np.zeros_like(transition[:1]), transition])[:, None]
-        spread = np.concatenate([process.marginal(self.knots[:1]), spread])[:, None]
-        relative = (noise[:, None] / (self._sill * scales))[..., None, None]
+        transition = np.asfortranarray(np.concatenate([np.zeros_like(transition[:1]), transition])[:, None])
+        spread = np.asfortranarray(np.concatenate([process.marginal(self.knots[:1]), spread])[:, None])
+        relative = np.asfortranarray(noise[:, None] / (self._sill * scales))[..., None, None]
         filtered = _filtered_covariances(transition, spread, relative)
         reach = times(transition, np.roll(filtered, 1, axis=0))
         ahead = times(reach, transition.mT) + spread
@@ -45,6 +45,11 @@ class KalmanAxis:
     def solve(self, data: Array) -> Array:
         """(μK + noise)⁻¹ times the data."""
         return np.asarray((data - self._smooth(data)[:, :, 0]) / self._noise)
+
+    def inverse_diagonal(self) -> Array:
+        """The diagonal of (μK + noise)⁻¹, of shape (points, systems), from the variance of the smoothed field."""
+        noise = self._noise[..., 0]
+        return np.asarray((noise - self._sill * self._scales * self._errors.total[..., 0, 0]) / noise**2)
 
     def states(self, data: Array) -> Array:
         """(states, systems, columns), such that `weights` times these is kᵀ(μK + noise)⁻¹ data."""

@@ -25,20 +25,44 @@ def is_chain(kernel: Kernel, sites: Sites) -> bool:
 
 
 def times(a: Array, b: Array) -> Array:
-    """Products of stacks of small matrices."""
-    return np.asarray(a * b if a.shape[-1] == 1 else a @ b)
+    """Products of stacks of small matrices.
+
+    Stacks are kept in Fortran order, so that each entry is one long vector; `matmul` would loop over the matrices.
+    """
+    if b.shape[-1] > 8:
+        return np.asarray(a * b if a.shape[-1] == 1 else a @ b)
+    out = np.multiply(a[..., :, :1], b[..., :1, :], order="F")
+    for k in range(1, a.shape[-1]):
+        out += np.multiply(a[..., :, k : k + 1], b[..., k : k + 1, :], order="F")
+    return np.asarray(out)
 
 
 def inverse(a: Array) -> Array:
-    return 1 / a if a.shape[-1] == 1 else np.linalg.inv(a)
+    """The inverses of a stack of matrices of up to 3 × 3, by cofactors."""
+    size = a.shape[-1]
+    out = np.ones(a.shape, order="F")
+    for i, j in np.ndindex(size, size) if size > 1 else ():
+        (r, s), (c, d) = (((k + 1) % size, (k + 2) % size) for k in (j, i))
+        out[..., i, j] = (
+            (-1) ** (i + j) * a[..., r, c] if size == 2 else a[..., r, c] * a[..., s, d] - a[..., r, d] * a[..., s, c]
+        )
+    out /= times(a[..., :1, :], out[..., :, :1])
+    return out
 
 
 def whitener(covariance: Array) -> Array:
-    """W with WᵀW = covariance⁻¹, for a stack. Scaling first keeps it accurate however short a step is."""
-    scale = np.sqrt(np.einsum("...ii->...i", covariance))[..., None, :]
-    if covariance.shape[-1] == 1:
-        return np.asarray(1 / scale)
-    return np.asarray(np.linalg.inv(np.linalg.cholesky(covariance / (scale * scale.mT))) / scale)
+    """The lower triangular W with WᵀW = covariance⁻¹, for a stack."""
+    size = covariance.shape[-1]
+    left, white = np.array(covariance, order="F"), np.zeros(covariance.shape, order="F")
+    white[..., range(size), range(size)] = 1.0
+    for k in range(size):
+        if not (left[..., k, k] > 0).all():
+            raise np.linalg.LinAlgError("not positive definite")
+        ratio = left[..., k + 1 :, k : k + 1] / left[..., k : k + 1, k : k + 1]
+        for matrix in (left, white):
+            matrix[..., k + 1 :, :] -= ratio * matrix[..., k : k + 1, :]
+        white[..., k, :] /= np.sqrt(left[..., k, k : k + 1])
+    return white
 
 
 def scan(combine: Callable[[Elements, Elements], Elements], elements: Elements) -> Elements:
@@ -48,7 +72,7 @@ def scan(combine: Callable[[Elements, Elements], Elements], elements: Elements) 
         return elements
     odd = scan(combine, combine(tuple(e[0:-1:2] for e in elements), tuple(e[1::2] for e in elements)))
     even = combine(tuple(e[: (count - 1) // 2] for e in odd), tuple(e[2::2] for e in elements))
-    out = tuple(np.empty(e.shape) for e in elements)
+    out = tuple(np.empty_like(e, shape=(count, *e.shape[1:])) for e in odd)
     for total, first, a, b in zip(out, elements, odd, even, strict=True):
         total[0], total[1::2], total[2::2] = first[0], a, b
     return out
@@ -73,15 +97,15 @@ class Bridge:
         t, size = probe.at, process.size
         place = np.searchsorted(knots, t, side="right") - 1
         first, last = place < 0, place == len(knots) - 1
-        transition, spread = np.zeros((2, len(t), size, size))
-        transition[~first], spread[~first] = process.step(knots[place[~first]], t[~first])
-        spread[first] = process.marginal(t[first])
-        gain, onward = np.zeros((2, len(t), size, size))
-        onward[~last], later = process.step(t[~last], knots[place[~last] + 1])
-        reach = times(onward[~last], spread[~last])
-        white = whitener(times(reach, onward[~last].mT) + later)
-        gain[~last] = times(times(white, reach).mT, white)
-        keep = np.eye(size) - times(gain, onward)
+        before, after = knots[np.maximum(place, 0)], knots[np.minimum(place + 1, len(knots) - 1)]
+        transition, spread = map(np.asfortranarray, process.step(np.minimum(before, t), t))
+        transition[first], spread[first] = 0.0, process.marginal(t[first])
+        onward, later = map(np.asfortranarray, process.step(t, np.maximum(after, t)))
+        onward[last], later[last] = 0.0, np.eye(size)
+        reach = times(onward, spread)
+        white = whitener(times(reach, onward.mT) + later)
+        gain = times(times(white, reach).mT, white)
+        keep = np.subtract(np.eye(size), times(gain, onward), order="F")
         rows, order = np.arange(len(t)), np.broadcast_to(probe.order, t.shape)
         unit = process.units[order]
         left, right = (unit[:, None] * matrix[rows, order] for matrix in (times(keep, transition), gain))

@@ -7,6 +7,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
+import numpy as np
+
+from fieldblup import limits
 from fieldblup.engine.lattice import Lattice
 from fieldblup.engine.observations import Observations
 from fieldblup.engine.tensors import Product
@@ -100,6 +103,10 @@ class Solver(ABC):
     def load_columns(self, columns: Columns, dual: Array | None = None) -> Any:
         return self.load(columns.values)
 
+    def inverse_diagonal(self) -> Array | None:
+        """The diagonal of K⁻¹, if the solver can give it exactly and at a bearable cost."""
+        return None
+
     @property
     def log_determinant(self) -> float | None:
         """log det K, if the solver knows it exactly."""
@@ -134,6 +141,10 @@ class LatticeSolver(Solver):
         """The block of K⁻¹ on some ascending flat cells."""
 
     @abstractmethod
+    def inverse_diagonal_grid(self) -> Array:
+        """The diagonal of K⁻¹, in the shape of the lattice."""
+
+    @abstractmethod
     def zeta_at(self, target: Sites, cells: Array) -> tuple[Array, Array]:
         """Which of the cells get a weight above rounding, and those weights, of shape (cells, flat targets)."""
 
@@ -147,10 +158,24 @@ class LatticeSolver(Solver):
     def load(self, values: Array) -> Array:
         return self.load_grid(self.lattice.scatter(values))
 
+    def inverse_diagonal(self) -> Array:
+        return np.asarray(self.lattice.gather(self.inverse_diagonal_grid()[None])[0])
+
     def by_axis(self, target: Sites) -> tuple[list[Sites], list[tuple[int, ...]]]:
         """The target's factor on each axis, flat, and the shape that it has in the target."""
         parts = [target.select(axis.names) for axis in self.lattice.axes]
         return [part.flat() for part in parts], [part.shape for part in parts]
+
+
+def solved_squares(solve: Callable[[Array], Array], rows: Array, places: Array, size: int) -> Array:
+    """Σ solve(row)², for rows that are given at some places of a vector and are 0 elsewhere."""
+    total = np.zeros(size)
+    for run in np.array_split(rows, min(len(rows), 1 + len(rows) * size // limits.BLOCK)):
+        spread = np.zeros((len(run), size))
+        spread[:, places] = run
+        solved = solve(spread).reshape(len(run), size)
+        total += np.einsum("ki,ki->i", solved, solved)
+    return total
 
 
 NEGLIGIBLE = 1e-13

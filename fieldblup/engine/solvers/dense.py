@@ -59,6 +59,9 @@ class Dense(Solver):
     def cost(self, target: Sites, rows: int) -> int:
         return 3 * target.size * (self._sites.size + rows)
 
+    def inverse_diagonal(self) -> Array:
+        return self.factor.inverse_diagonal()
+
     @property
     def log_determinant(self) -> float:
         return self.factor.log_determinant

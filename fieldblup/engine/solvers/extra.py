@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from fieldblup import limits
 from fieldblup.engine.cholesky import Cholesky
 from fieldblup.engine.observations import Observations
-from fieldblup.engine.solvers.base import Evaluation, Plan, Solver, Structure
+from fieldblup.engine.solvers.base import Evaluation, Plan, Solver, Structure, solved_squares
 from fieldblup.engine.solvers.gaps import COMPLETE
 from fieldblup.engine.tensors import Product, multiplied
 from fieldblup.engine.trend import Columns
@@ -93,6 +94,16 @@ class Extra(Solver):
 
     def cost(self, target: Sites, rows: int) -> int:
         return self._base.cost(target, rows) + 3 * target.size * (rows + self._sites.size)
+
+    def inverse_diagonal(self) -> Array | None:
+        """The base's, plus that of (K⁻¹)_·E S (K⁻¹)_E· for the extra observations E."""
+        count, size = self._sites.size, self._count + self._sites.size
+        if count * size > limits.LEAVE_ONE_OUT or (base := self._base.inverse_diagonal()) is None:
+            return None
+        root = self._factor.lower.T * self._factor.scale
+        return np.asarray(
+            np.pad(base, (0, count)) + solved_squares(self.solve, root, np.arange(self._count, size), size)
+        )
 
     @property
     def log_determinant(self) -> float:

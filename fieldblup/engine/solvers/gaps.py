@@ -20,11 +20,11 @@ from fieldblup.engine.cholesky import Cholesky
 from fieldblup.engine.conjugate_gradients import NOTE, conjugate_gradients
 from fieldblup.engine.lattice import Lattice
 from fieldblup.engine.neighbourhoods import BOUND_NOTE, Neighbourhoods
-from fieldblup.engine.solvers.base import Evaluation, LatticeSolver, Plan, Solver, Structure
+from fieldblup.engine.solvers.base import Evaluation, LatticeSolver, Plan, Solver, Structure, solved_squares
 from fieldblup.engine.solvers.kronecker import Kronecker
 from fieldblup.engine.solvers.smoother import Smoother
 from fieldblup.engine.solvers.spectral import Spectral
-from fieldblup.engine.tensors import Product, along_columns
+from fieldblup.engine.tensors import Product, along_columns, outer
 from fieldblup.engine.vecchia import gap_covariance
 from fieldblup.measures.sites import Array, Sites
 
@@ -137,6 +137,14 @@ class FewGaps(FactorisedGaps):
             out[touched] = np.einsum("gt,gt->t", white, white)
         return [out.reshape(1, *target.shape)]
 
+    def inverse_diagonal(self) -> Array | None:
+        """That of A⁻¹ − (A⁻¹)_·G S (A⁻¹)_G·."""
+        if len(self.gaps) * self.lattice.size > limits.LEAVE_ONE_OUT:
+            return None
+        root, shape = self._factors[0].whiten(np.eye(len(self.gaps))), (-1, *self.lattice.shape)
+        lost = solved_squares(lambda x: self.complete.solve_grid(x.reshape(shape)), root, self.gaps, self.lattice.size)
+        return np.asarray(self.complete.inverse_diagonal() - lost[self.lattice.index])
+
     def cost(self, target: Sites, rows: int) -> int:
         return self.complete.cost(target, rows) + target.size * (len(self.gaps) + 4 * rows)
 
@@ -168,6 +176,13 @@ class BlockGaps(FactorisedGaps):
             for f, (axis, side), part in zip(self._factors, self._axes, parts, strict=True)
         )
         return [(white * white).sum(axis=0).reshape(1, *shape) for white, shape in zip(whites, shapes, strict=True)]
+
+    def inverse_diagonal(self) -> Array:
+        lost = outer(
+            solved_squares(lambda x, a=axis: a.solve(x.T).T, f.whiten(np.eye(len(side))), side, axis.sites.size)  # type: ignore[misc]
+            for f, (axis, side) in zip(self._factors, self._axes, strict=True)
+        )
+        return np.asarray(self.complete.inverse_diagonal() - lost.ravel()[self.lattice.index])
 
     def cost(self, target: Sites, rows: int) -> int:
         zetas = sum(target.select(axis.sites.names).size * axis.sites.size for axis, _ in self._axes)

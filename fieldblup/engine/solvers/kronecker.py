@@ -16,13 +16,15 @@ from fieldblup.engine.axes.interval import IntervalAxis
 from fieldblup.engine.axes.states import is_chain
 from fieldblup.engine.lattice import Lattice
 from fieldblup.engine.solvers.base import NEGLIGIBLE, Evaluation, LatticeSolver, Structure
-from fieldblup.engine.tensors import Product, along_columns, connected, contract, row_products, rows_of, spanned
+from fieldblup.engine.tensors import Product, along_columns, connected, contract, outer, row_products, rows_of, spanned
 from fieldblup.engine.trend import Columns
 from fieldblup.kernels import Kernel
 from fieldblup.measures.sites import Array, Sites
 
+_SHORT = 128
+"""Up to this length a Markov axis applies its ζ as a dense matrix, which is faster than doubling the grid's size."""
 _STATES = 2**26
-"""The most states kept per slice. In many dimensions the shortest axes keep their observations instead."""
+"""The most states that are made for the sake of scattered targets."""
 
 
 class Kronecker(LatticeSolver):
@@ -51,10 +53,7 @@ class Kronecker(LatticeSolver):
         self.condition = max(axis.condition for axis in self.axes)
         self.notes = [note for axis in self.axes for note in axis.notes]
         self.cautions = [caution for axis in self.axes for caution in axis.cautions]
-        self._stated = [True] * len(self.axes)
-        for k in np.argsort(lattice.shape):
-            growth = math.prod(axis.growth for axis, stated in zip(self.axes, self._stated, strict=True) if stated)
-            self._stated[k] = lattice.size * growth <= _STATES or lattice.shape[k] > 500 or self.axes[k].growth == 1
+        self._stated = [axis.sites.size > _SHORT or axis.growth == 1 for axis in self.axes]
 
     def _axis(self, kernel: Kernel, sites: Sites) -> Axis:
         for name, ends in self.lattice.observations.intervals.items():
@@ -68,9 +67,23 @@ class Kronecker(LatticeSolver):
         return grid
 
     def load_grid(self, grid: Array) -> Array:
+        return self._states(grid, self._stated)
+
+    def _states(self, grid: Array, along: Sequence[bool]) -> Array:
         for k in reversed(range(len(self.axes))):
-            grid = self.axes[k].states(grid, k + 1) if self._stated[k] else grid
+            grid = self.axes[k].states(grid, k + 1) if along[k] else grid
         return grid
+
+    def _integrate(self, loaded: Array, parts: Sequence[Sites], shapes: Sequence[tuple[int, ...]]) -> Array:
+        """Many scattered targets are served from the states on every axis: each then reads only a few."""
+        stated = self._stated
+        growth = math.prod(axis.growth for axis, done in zip(self.axes, stated, strict=True) if not done)
+        if not _is_grid(shapes) and max(map(math.prod, shapes)) > 256 * growth and loaded.size * growth <= _STATES:
+            loaded, stated = self._states(loaded, [not done for done in stated]), [True] * len(stated)
+        triples = zip(self.axes, parts, stated, strict=True)
+        return contract(
+            loaded, [axis.weights(part)[0] if done else axis.zeta(part) for axis, part, done in triples], shapes
+        )
 
     def gram(self, columns: Columns) -> tuple[Array, Array]:
         if not columns.separable:
@@ -85,9 +98,7 @@ class Kronecker(LatticeSolver):
 
     def evaluate(self, target: Sites, loaded: Array, columns: Any, error: bool, where: Array | None) -> Evaluation:
         parts, shapes = self.by_axis(target)
-        triples = zip(self.axes, parts, self._stated, strict=True)
-        weights = [axis.weights(part)[0] if stated else axis.zeta(part) for axis, part, stated in triples]
-        values = contract(loaded, weights, shapes)
+        values = self._integrate(loaded, parts, shapes)
         if not error:
             return Evaluation(values)
         trend: Product = []
@@ -95,7 +106,7 @@ class Kronecker(LatticeSolver):
             for axis, functions, part, shape in zip(self.axes, columns, parts, shapes, strict=True):
                 trend.append(axis.integrate_functions(functions, part).reshape(-1, *shape))
         elif columns is not None:
-            trend = [contract(columns, weights, shapes)]
+            trend = [self._integrate(columns, parts, shapes)]
         return Evaluation(values, trend, [self._variance(parts, shapes)])
 
     def _variance(self, parts: Sequence[Sites], shapes: Sequence[tuple[int, ...]]) -> Product:
@@ -114,7 +125,7 @@ class Kronecker(LatticeSolver):
         for axis, part, stated in zip(self.axes, parts, self._stated, strict=True):
             wide = isinstance(axis, DenseAxis) or part.has_cells or not stated
             total += part.size * (2 * axis.sites.size if wide else 64)
-        is_grid = len(connected([spanned(part.shape) for part in parts])) == len(parts) and not target.covariates
+        is_grid = _is_grid([part.shape for part in parts]) and not target.covariates
         return total + (0 if is_grid else 4 * rows * target.size)
 
     def inverse_at(self, cells: Array) -> Array:
@@ -125,6 +136,9 @@ class Kronecker(LatticeSolver):
             for start in range(0, len(cells), 256):
                 out[start : start + 256] *= columns[index[start : start + 256]]
         return out
+
+    def inverse_diagonal_grid(self) -> Array:
+        return outer(axis.inverse_diagonal() for axis in self.axes)
 
     def zeta_at(self, target: Sites, cells: Array) -> tuple[Array, Array]:
         parts, shapes = self.by_axis(target)
@@ -147,3 +161,7 @@ class Kronecker(LatticeSolver):
     @property
     def log_determinant(self) -> float:
         return sum(axis.log_determinant * self.lattice.size / axis.sites.size for axis in self.axes)
+
+
+def _is_grid(shapes: Sequence[tuple[int, ...]]) -> bool:
+    return len(connected([spanned(shape) for shape in shapes])) == len(shapes)

@@ -13,6 +13,8 @@ from fieldblup.engine.tensors import multiplied
 from fieldblup.kernels.nugget import without_nugget
 from fieldblup.measures.sites import Array, Sites
 
+_BASES: tuple[type[Solver], ...] = (*COMPLETE, FewGaps)
+
 
 class WithNugget(Solver):
     """With w = nugget / (nugget + noise), a target at observation i has ζ = (1 − w) ζ_smooth + w δᵢ."""
@@ -28,7 +30,7 @@ class WithNugget(Solver):
             replace(channel, noise=np.asarray(channel.noise + nugget)) for channel in observations.channels
         )
         noisy = Structure(smooth, replace(observations, channels=channels))
-        base = next((plan for solver in (*COMPLETE, FewGaps) if (plan := solver.plan(noisy)) and plan.preferred), None)
+        base = next((plan for solver in _BASES if (plan := solver.plan(noisy)) and plan.preferred), None)
         return base and Plan(f"{base.name}+{cls.name}", lambda: cls(base.build(), structure, nugget))
 
     def __init__(self, base: Solver, structure: Structure, nugget: float) -> None:
@@ -74,6 +76,9 @@ class WithNugget(Solver):
 
     def cost(self, target: Sites, rows: int) -> int:
         return self._base.cost(target, rows) + target.size * (rows + 4)
+
+    def inverse_diagonal(self) -> Array | None:
+        return self._base.inverse_diagonal()
 
     @property
     def log_determinant(self) -> float | None:

@@ -29,6 +29,10 @@ class Rotated(LatticeSolver):
     def lead_inverse(self, rows: Array, among: Array) -> Array:
         """The inverse of the lead systems, of shape (rows, among, modes)."""
 
+    @abstractmethod
+    def lead_inverse_diagonal(self) -> Array:
+        """The diagonals of the inverse lead systems, of shape (lead axis, modes)."""
+
     def rotate(self, grid: Array, back: bool = False) -> Array:
         for k, axis in enumerate(self.others):
             grid = along(axis.vectors if back else axis.vectors.T, grid, k + 2)
@@ -50,6 +54,12 @@ class Rotated(LatticeSolver):
             for row, inverse in zip(run, self.lead_inverse(among[run], among), strict=True):
                 out[index == row] = modes[index == row] @ (inverse[index] * modes).T
         return out
+
+    def inverse_diagonal_grid(self) -> Array:
+        grid = self.lead_inverse_diagonal().reshape(self.lattice.shape)
+        for k, axis in enumerate(self.others):
+            grid = along(axis.vectors**2, grid, k + 1)
+        return grid
 
     def zeta_at(self, target: Sites, cells: Array) -> tuple[Array, Array]:
         among, index, modes = self._cells(cells)

@@ -88,6 +88,9 @@ class Smoother(Rotated):
     def lead_inverse(self, rows: Array, among: Array) -> Array:
         return self._solved(np.equal.outer(np.arange(self.lattice.shape[0]), rows) * 1.0, among)
 
+    def lead_inverse_diagonal(self) -> Array:
+        return self.lead.inverse_diagonal()
+
     @property
     def log_determinant(self) -> float:
         return self.lead.log_determinant + sum(a.log_metric * self.lattice.size / a.sites.size for a in self.others)

@@ -93,6 +93,9 @@ class Spectral(Rotated):
     def lead_inverse(self, rows: Array, among: Array) -> Array:
         return self._lead(self.axes[0].vectors[rows], among)
 
+    def lead_inverse_diagonal(self) -> Array:
+        return np.asarray(self.axes[0].vectors ** 2 @ self.gain.reshape(len(self.gain), -1))
+
     @property
     def log_determinant(self) -> float:
         metric = sum(axis.log_metric * self.lattice.size / axis.sites.size for axis in self.axes)
