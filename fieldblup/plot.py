@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import os
+import textwrap
 from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -16,6 +17,7 @@ import numpy as np
 import scipy
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from fieldblup.errors import InputError, listed
@@ -39,6 +41,8 @@ _SIDE = 1000
 """Cells along one side of a map; a larger one is thinned."""
 _MARKS = 50_000
 """Points of a series or a scatter plot; more are thinned."""
+_LINE = 36
+"""Characters in one line of an upright label."""
 _TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 """Names, units and labels are the user's, and a `$` in them is a dollar."""
 
@@ -168,9 +172,9 @@ def validation(
     return _saved(figure, path, overwrite)
 
 
-def _blank(figure: Figure | None, width: float, height: float) -> Figure:
+def _blank(figure: Figure | None, width: float, height: float, layout: str = "constrained") -> Figure:
     figure = Figure((width, height)) if figure is None else figure
-    figure.set_layout_engine("compressed")
+    figure.set_layout_engine(layout)  # type: ignore[arg-type]
     return figure
 
 
@@ -191,8 +195,8 @@ def _label(array: xr.DataArray, name: str | None = None) -> str:
 
 def _annotate(axes: Axes, x: str, y: str, title: str = "") -> None:
     axes.set_xlabel(x, **_TEXT)
-    axes.set_ylabel(y, wrap=True, **_TEXT)
-    axes.set_title(title, **_TEXT)
+    axes.set_ylabel(textwrap.fill(y, _LINE), **_TEXT)
+    axes.set_title(textwrap.fill(title, 55), **_TEXT)
 
 
 def _layers(result: Any, variable: str | None) -> xr.Dataset:
@@ -279,6 +283,14 @@ def _distance_axis(distance: xr.DataArray) -> tuple[float, str]:
     return seconds, _label(distance.assign_attrs(units=name))
 
 
+def _plain_ticks(axis: Any, positions: xr.DataArray) -> None:
+    """Short dates, and numbers without an offset."""
+    if positions.dtype.kind == "M":
+        axis.set_major_formatter(ConciseDateFormatter(axis.get_major_locator()))
+    else:
+        axis.get_major_formatter().set_useOffset(False)
+
+
 def _series(axes: Axes, arrays: Sequence[xr.DataArray], names: Sequence[str]) -> None:
     at, label = _positions(arrays[0][names[0]]) if names else (xr.DataArray(0), "")
     order = np.argsort(at.values, axis=None, kind="stable")
@@ -291,6 +303,7 @@ def _series(axes: Axes, arrays: Sequence[xr.DataArray], names: Sequence[str]) ->
         else:
             axes.vlines(x, low, high, label="95% interval")
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    _plain_ticks(axes.xaxis, at)
     if not names:
         axes.set_xticks([])
     _annotate(axes, label, _label(arrays[0]))
@@ -298,15 +311,16 @@ def _series(axes: Axes, arrays: Sequence[xr.DataArray], names: Sequence[str]) ->
 
 def _maps(figure: Figure | None, arrays: Sequence[xr.DataArray], north: str, east: str) -> Figure:
     tall = _shape(arrays[0], north, east)[1]
-    stacked = tall < 0.4
+    stacked = tall < 0.6
     rows, columns = (len(arrays), 1) if stacked else (1, len(arrays))
-    width = 8.0 if stacked else 4.2 / max(tall, 1.0) ** 0.5
-    figure = _blank(figure, columns * (width + 2.1), rows * (width * tall + 1.1) + 0.3)
+    width = 7.0 if stacked else 4.2 / max(tall, 1.0) ** 0.5
+    figure = _blank(figure, columns * (width + 2.1), rows * (width * tall + 1.1) + 0.3, "compressed")
     panels = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).flat
     styles: list[dict[str, Any]] = [{"cmap": "viridis"}, {"cmap": "magma", "vmin": 0}]
     for k, (axes, array) in enumerate(zip(panels, arrays, strict=True)):
         _draw(axes, array, north, east, _label(array, "standard error" if k else None), styles[k])
         axes.set_title(("Prediction", "Standard error")[k] if len(arrays) > 1 else "")
+        axes.label_outer()
     return figure
 
 
@@ -338,10 +352,9 @@ def _draw(axes: Axes, array: xr.DataArray, north: str, east: str, label: str, st
             drawn = axes.scatter(across, up, size, array.values, linewidths=0, rasterized=True, **style)
     axes.set_aspect(_shape(array, north, east)[0] or "auto")
     axes.tick_params("x", labelrotation=30)
-    for axis, positions in ((axes.xaxis, x), (axes.yaxis, y)):
-        if positions.dtype.kind != "M":
-            axis.get_major_formatter().set_useOffset(False)  # type: ignore[attr-defined]
-    axes.figure.colorbar(drawn, ax=axes).set_label(label, wrap=True, **_TEXT)
+    _plain_ticks(axes.xaxis, x)
+    _plain_ticks(axes.yaxis, y)
+    axes.figure.colorbar(drawn, ax=axes).set_label(textwrap.fill(label, _LINE), **_TEXT)
     _annotate(axes, x_label, y_label)
 
 
@@ -358,8 +371,8 @@ def _agreement(axes: Axes, result: xr.Dataset) -> None:
     x, y = (result[name].values.ravel()[known[:: 1 + len(known) // _MARKS]] for name in ("prediction", "observed"))
     axes.scatter(x, y, float(np.clip(5000 / len(x), 1, 20)), alpha=0.6, linewidths=0, rasterized=True)
     axes.axline((x[0], x[0]), slope=1, color="0.3", linewidth=1)
-    _annotate(axes, _label(result["prediction"], "predicted"), _label(result["observed"], "observed"))
-    axes.set_title(_label(result["observed"]), wrap=True, **_TEXT)
+    observed = result["observed"]
+    _annotate(axes, _label(observed, "predicted"), _label(observed, "observed"), _label(observed))
 
 
 def _histogram(axes: Axes, residuals: Array) -> None:
@@ -394,5 +407,6 @@ def _places(axes: Axes, residuals: xr.DataArray, names: Sequence[str]) -> None:
         at, across = _positions(residuals[names[0]]) if names else (xr.DataArray(0), "")
         axes.plot(at.values.ravel(), residuals.values.ravel(), ".", markersize=3, rasterized=True)
         axes.axhline(0, color="0.3", linewidth=1)
+        _plain_ticks(axes.xaxis, at)
         _annotate(axes, across, label)
-    axes.set_title(title or "Where the residuals lie", wrap=True, **_TEXT)
+    axes.set_title(textwrap.fill(title, 45) or "Where the residuals lie", **_TEXT)

@@ -133,9 +133,12 @@ class Field(Immutable):
         outputs = dict(zip(("prediction", "standard_error"), self._outputs(request, chunks), strict=False))
         return self._described(request.labelled(outputs), request)
 
+    def _is_lazy(self, request: Request, chunks: Any) -> bool:
+        return self._stack is None or chunks is not None or bool(request.chunks)
+
     def _outputs(self, request: Request, chunks: Any) -> Sequence[Any]:
         layout = self._layout
-        if self._stack is None or chunks is not None or request.chunks:
+        if self._is_lazy(request, chunks):
             from fieldblup.labelled import graph
 
             return graph.lazy_outputs(*self._lazy_stacks, request, chunks)
@@ -145,7 +148,7 @@ class Field(Immutable):
                 "Pass chunks=2000 and write it with fieldblup.write."
             )
         slices = np.arange(math.prod(layout.batch_shape)).reshape(layout.batch_shape)
-        return request.question.answer(self._stack, slices, request.arrays)
+        return request.question.answer(self._in_memory(), slices, request.arrays)
 
     @cached_property
     def _lazy_stacks(self) -> tuple[Any, Any]:
@@ -247,6 +250,43 @@ class Field(Immutable):
         from fieldblup.inference.validation import cross_validate
 
         return cross_validate(self._layout, self._in_memory(), derivative, blocks, folds, seed)
+
+    def simulate(
+        self,
+        n: int = 1,
+        target: Any = None,
+        *,
+        seed: int | None = None,
+        derivative: str | Sequence[str] = (),
+        chunks: Any = None,
+        include_noise: bool | float | xr.DataArray = False,
+        where: xr.DataArray | None = None,
+        **coords: Any,
+    ) -> xr.DataArray:
+        """Draw `n` realisations of the field given the data, with the uncertainty of the trend.
+
+        Their mean is the prediction and their spread its standard error; noise-free data are honoured. A `seed` gives
+        the same realisations at the same targets whatever the chunks; without one, a fresh seed is drawn and
+        recorded. The other arguments are those of `predict`.
+
+        Returns
+        -------
+        DataArray
+            With the dimension `realisation` first. The attributes hold the `seed`, name the methods of the
+            `simulation`, and say whether the `simulation_kind` is exact or approximate.
+
+        Examples
+        --------
+        >>> data = xr.DataArray([1.0, 3.0, 2.0], coords={"x": [0.0, 1.0, 2.0]})
+        >>> paths = fb.Model(fb.Matern32("x", length=1.5)).condition(data).simulate(5000, seed=1, x=[0.5, 1.0])
+        >>> paths.mean("realisation").values.round(1), paths.std("realisation").values.round(2)
+        (array([2.1, 3. ]), array([0.25, 0.  ]))
+        """
+        from fieldblup.inference.simulation import Simulation
+
+        request = Simulation(Request(self._layout, target, coords, derivative, True, include_noise, where), n, seed)
+        (values,) = self._outputs(request, request.tiles if self._is_lazy(request, chunks) else None)
+        return request.described(self._described(request.realisations(values, chunks), request))
 
     def __repr__(self) -> str:
         layout = self._layout
