@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 import scipy
 
 from fieldblup import limits
 from fieldblup.engine import mse
+from fieldblup.engine.axes.interval import check_continuous
 from fieldblup.engine.cholesky import CURE
+from fieldblup.engine.constraints import Constraints, constraints_on
 from fieldblup.engine.predictor import Loaded, Predictor
 from fieldblup.engine.solvers import Plan, Structure
 from fieldblup.engine.solvers.extra import sections
-from fieldblup.engine.tensors import multiplied
+from fieldblup.engine.tensors import Product, multiplied, spanned
 from fieldblup.engine.transfer import Transfer
 from fieldblup.engine.trend import Basis, TrendSpec
 from fieldblup.errors import InputError, SolverError
@@ -26,23 +31,26 @@ class Blue:
     D = N(NᵀCN)⁻¹Nᵀ and G = Dζ_f + (I − DC)G₀.
     """
 
-    def __init__(self, values: Array, gram: Array, dual: Array, certain: Array) -> None:
-        self.values, self.certain = values, certain
-        free = scipy.linalg.null_space(values[:, certain].T) if len(certain) and len(values) else np.eye(len(values))
+    def __init__(
+        self, values: Array, gram: Array, dual: Array, certain: Array, constraints: Constraints | None = None
+    ) -> None:
+        self.values, self.certain, self.constraints = values, certain, constraints
+        free = np.eye(len(values)) if constraints is None else _free(constraints.values, values)
         reduced = free.T @ (gram + gram.T) / 2 @ free
         scale = np.sqrt(abs(reduced.diagonal()))
         try:
-            root = np.linalg.inv(np.linalg.cholesky(reduced / scale / scale[:, None])) / scale @ free.T
+            whitener = np.linalg.inv(np.linalg.cholesky(reduced / scale / scale[:, None]))
         except np.linalg.LinAlgError as error:
             raise SolverError(f"The trend is too ill-conditioned to estimate. Use a simpler one. {CURE}") from error
+        root, self.condition = whitener / scale @ free.T, float((whitener**2).sum())
         self.covariance: Array = root.T @ root
         self.weights: Array = self.covariance @ dual
-        self.constraint_weights = np.zeros((len(values), len(certain)))
-        """The part (I − DC)G₀ of `weights`."""
-        if len(certain) and len(values):
-            solution = np.linalg.pinv(values[:, certain].T)
-            self.constraint_weights = solution - self.covariance @ gram @ solution
-            self.weights[:, certain] += self.constraint_weights
+        self.fixed = np.zeros((len(values), 0))
+        """(I − DC)G₀, as weights on the constraints' sites."""
+        if constraints is not None:
+            solution = np.linalg.pinv(constraints.values.T, rtol=0)
+            self.fixed = solution - self.covariance @ gram @ solution
+            self.weights += self.fixed @ constraints.weights
 
     def split(self, data: Array) -> tuple[Array, Array]:
         """θ̂ for each row of data, and the residuals."""
@@ -57,6 +65,12 @@ class Blue:
                 "Choose an earlier `origin`, add `noise`, or extend the trend."
             )
         return coefficients + again, residuals
+
+
+def _free(constraints: Array, values: Array) -> Array:
+    """N, for independent constraints."""
+    sizes = abs(values).max(axis=1, keepdims=True)
+    return np.asarray(scipy.linalg.qr(constraints / sizes)[0][:, constraints.shape[1] :] / sizes)
 
 
 def centred(basis: Basis, predictor: Predictor, values: Array) -> Array:
@@ -80,6 +94,7 @@ class Blup(Predictor):
         self.basis = Basis(trend, self.observations)
         self.columns = self.basis.columns(self.observations)
         count, size = len(self.basis), self.observations.size
+        check_continuous(self.columns)
         self.basis.check_determined(self.columns.values)
         self.solver = solver = plan.build()
         self.error_is_bound, self.pointwise, self.notes = solver.error_is_bound, solver.pointwise, solver.notes
@@ -90,8 +105,14 @@ class Blup(Predictor):
         certain = (
             np.flatnonzero(np.broadcast_to(self._variance == 0, size)) if not self._variance.all() else np.arange(0)
         )
+        self.gram: Array
         self.gram, dual = solver.gram(self.columns) if count else (np.zeros((0, 0)), np.zeros((0, size)))
-        self.blue = Blue(self.columns.values, self.gram, dual, certain)
+        self.blue = Blue(self.columns.values, self.gram, dual, certain, constraints_on(self.columns, solver, certain))
+        if self.blue.condition > 1e13 and not self.cautions:
+            self.cautions = [
+                f"The estimate of the trend is ill-conditioned ({self.blue.condition:.0e}), so few digits are right. "
+                "Use a simpler trend, or add `noise`."
+            ]
         self._loaded_columns = solver.load_columns(self.columns, dual) if count else None
 
     def load(self, values: Array) -> Loaded:
@@ -129,47 +150,74 @@ class Blup(Predictor):
         trend = self.basis.product(target)
         return mean, mse.standard_error(out.variance, trend, out.columns, self.blue.covariance, target.shape)
 
+    @cached_property
+    def _nothing(self) -> Array:
+        return self.solver.load(np.zeros((1, self.observations.size)))
+
+    def _integrals(self, columns: Any, target: Sites) -> Product:
+        """∫g dζ for loaded functions g and each target."""
+        return self.solver.evaluate(target, self._nothing, columns, True, None).columns
+
+    def bias(self, target: Sites) -> Array:
+        """c = Lf − ∫f dζ for flat targets."""
+        c = self.basis.at(target)
+        return c - multiplied(self._integrals(self._loaded_columns, target)) if len(c) else c
+
+    def standard_error(self, target: Sites) -> Array:
+        """The root of the MSE, without any data."""
+        return np.asarray(self.predict(Loaded(self._nothing, np.zeros((1, len(self.basis)))), target)[1])
+
+    def error_covariance(self, a: Sites, b: Sites) -> Array:
+        """The covariance of the errors at two sets of flat targets: LₐL_b′K − ∫L_bK dζₐ + cₐᵀDc_b."""
+        out: Array = self.kernel.matrix(a, b) + self.bias(a).T @ self.blue.covariance @ self.bias(b)
+        for run in _runs(b.size, max(a.size, self.observations.size)):
+            functions = self.solver.load_columns(sections(self.kernel, b.take(run), self.observations))
+            out[:, run] -= multiplied(self._integrals(functions, a)).T
+        return out
+
     def average_error(self, target: Sites, weights: Array) -> float:
-        """The same MSE for L = Σ wᵢLᵢ. ∫LK dζ is the simple kriging of the function LK, taken as data."""
+        """The same MSE for L = Σ wᵢLᵢ."""
+        weights = np.broadcast_to(weights, target.shape)
+        integrals = self._continuous_integrals if self.observations.intervals else self._discrete_integrals
+        explained, integrated = integrals(target, weights)
+        c = _weighted(self.basis.product(target), weights) - integrated
+        variance = prior_variance(self, target, weights) - explained + c @ self.blue.covariance @ c
+        return float(np.sqrt(max(variance, 0.0)))
 
-        def integral(values: Array) -> Array:
-            loaded = Loaded(self.solver.load(values), np.zeros((len(values), len(self.basis))))
-            known = (self.basis.known_mean * target.is_value * weights).sum()
-            return np.asarray(
-                (self.predict(loaded, target, error=False)[0] * weights).reshape(len(values), -1).sum(1) - known
-            )
-
-        if self.observations.intervals:
-            explained, integrated = self._continuous_integrals(target.flat(), weights.ravel())
-        else:
-            parts = [
-                Transfer(self.kernel, target, c.compact if self.pointwise else c.sites)
-                for c in self.observations.channels
-            ]
-            cross = [part(weights[None]) for part in parts]
-            vector = (
-                np.concatenate([c.reshape(1, -1) for c in cross], 1)
-                if self.pointwise
-                else self.observations.vector(cross)
-            )
-            both = integral(np.concatenate([vector, self.columns.values]))
-            explained, integrated = both[0], both[1:]
-        c = (multiplied(self.basis.product(target)) * weights).reshape(len(self.basis), weights.size).sum(
-            axis=1
-        ) - integrated
-        return float(
-            np.sqrt(max(prior_variance(self, target, weights) - explained + c @ self.blue.covariance @ c, 0.0))
-        )
+    def _discrete_integrals(self, target: Sites, weights: Array) -> tuple[float, Array]:
+        """∫LK dζ and ∫f dζ: the simple kriging of the functions LK and f, taken as data."""
+        channels = self.observations.channels
+        cross = [
+            Transfer(self.kernel, target, c.compact if self.pointwise else c.sites)(weights[None]) for c in channels
+        ]
+        vector = np.hstack([c.reshape(1, -1) for c in cross]) if self.pointwise else self.observations.vector(cross)
+        rows = np.concatenate([vector, self.columns.values])
+        loaded = Loaded(self.solver.load(rows), np.zeros((len(rows), len(self.basis))))
+        kriged = self.predict(loaded, target, error=False, where=weights != 0)[0]
+        both = _weighted([np.where(weights != 0, kriged - self.basis.known_mean * target.is_value, 0.0)], weights)
+        return both[0], both[1:]
 
     def _continuous_integrals(self, target: Sites, weights: Array) -> tuple[float, Array]:
-        """∫LK dζ and ∫f dζ from the functions themselves, since samples of them would not be exact."""
-        nothing = self.solver.load(np.zeros((1, self.observations.size)))
+        """The same from the functions themselves, since samples of them would not be exact."""
+        used, flat, explained = np.flatnonzero(weights), target.flat(), 0.0
+        for run in _runs(len(used), max(target.shape)):
+            functions = self.solver.load_columns(sections(self.kernel, flat.take(used[run]), self.observations))
+            explained += float(weights.flat[used[run]] @ _weighted(self._integrals(functions, target), weights))
+        if not len(self.basis):
+            return explained, np.zeros(0)
+        return explained, _weighted(self._integrals(self._loaded_columns, target), weights)
 
-        def integral(columns: object) -> Array:
-            return np.asarray(multiplied(self.solver.evaluate(target, nothing, columns, True, None).columns) @ weights)
 
-        explained, step = 0.0, max(1, limits.BLOCK // target.size)
-        for run in (slice(start, start + step) for start in range(0, target.size, step)):
-            functions = sections(self.kernel, target.take(run), self.observations)
-            explained += weights[run] @ integral(self.solver.load_columns(functions))
-        return explained, integral(self._loaded_columns) if len(self.basis) else np.zeros(0)
+def _runs(count: int, numbers_each: int) -> list[slice]:
+    step = max(1, limits.BLOCK // numbers_each)
+    return [slice(start, start + step) for start in range(0, count, step)]
+
+
+def _weighted(product: Product, weights: Array) -> Array:
+    """Σ weights × each row of a product, without multiplying it out."""
+    dims, rows = list(range(weights.ndim)), weights.ndim
+    operands: list[Any] = [weights, dims]
+    for factor in product:
+        spans = sorted(spanned(factor.shape[1:]))
+        operands += [factor.reshape(len(factor), *(weights.shape[dim] for dim in spans)), [rows, *spans]]
+    return np.asarray(np.einsum(*operands, [rows], optimize=("greedy", 4 * limits.BLOCK)))

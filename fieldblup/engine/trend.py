@@ -20,6 +20,10 @@ from fieldblup.measures.quadrature import unit_rule
 from fieldblup.measures.sites import Array, Probe, Sites
 
 
+class UndeterminedTrend(InputError):
+    """The observations are too few, or too regular, for the trend."""
+
+
 @dataclass(frozen=True)
 class TrendSpec:
     """A trend, with what is needed to read it in the user's terms."""
@@ -178,6 +182,10 @@ class Basis:
             factors.append(self._drift(name, sites))
         return factors
 
+    def at(self, sites: Sites) -> Array:
+        """Lf for flat sites, with one row per function."""
+        return np.asarray(multiplied(self.product(sites)) * np.ones(sites.size))
+
     def _drift(self, name: str, sites: Sites) -> Array:
         if not sites.is_value.all() and name not in self._seen:
             raise InputError(
@@ -244,7 +252,7 @@ class Basis:
         for k, label in enumerate(self.labels):
             if k >= len(new) or new[k] < 1e-7:
                 cause = "is a combination of the terms before it" if lengths[k] and k else "does not vary or is zero"
-                raise InputError(
+                raise UndeterminedTrend(
                     f"The {values.shape[1]} observations cannot determine the trend term {label!r}: "
                     f"at their sites it {cause}. Use a simpler trend or a known mean, or add observations."
                 )

@@ -77,7 +77,7 @@ class ConstantProcess(StateSpace):
     def _adjoint(self, first: int) -> Polynomial:
         """Σ over k ≥ first of aₖ (−d/dt)^(k − first), for L = Σ aₖ (d/dt)ᵏ."""
         upper = self._operator.coef[first:]
-        return Polynomial(upper * (-1.0) ** np.arange(len(upper)))
+        return Polynomial([(-1) ** k * coefficient for k, coefficient in enumerate(upper.tolist())])
 
     def energy(self, t: Array, f: Jet) -> Array:
         return self._apply(self._operator / math.sqrt(self.intensity), f)

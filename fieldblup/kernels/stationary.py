@@ -12,6 +12,7 @@ import numpy as np
 
 from fieldblup.errors import InputError, listed
 from fieldblup.kernels.base import Factor
+from fieldblup.kernels.cell_means import by_quadrature
 from fieldblup.kernels.geometry import EARTH_RADIUS, Flat, Geometry, Round
 from fieldblup.kernels.parameters import Duration, extent, finite, is_estimate, positive
 from fieldblup.measures.sites import Array, Probe, Sites
@@ -206,7 +207,9 @@ class Stationary(Factor):
 
     def over_cells(self, a: Sites, b: Sites) -> Array:
         """In closed form on a line, except for cells so narrow that its differences would cancel."""
-        if len(self.names) > 1 or self.period is not None or self.tail(np.zeros(1), 1) is None:
+        if isinstance(self.geometry, Round):
+            return by_quadrature(self, a, b, self.geometry.period)
+        if len(self.names) > 1 or self.tail(np.zeros(1), 1) is None:
             return super().over_cells(a, b)
         first, second = a[self.names[0]], b[self.names[0]]
         wide = np.full(a.shape, bool(a.is_value & b.is_value))

@@ -2,25 +2,38 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from fieldblup.engine.predictor import Predictor
+from fieldblup.engine.weights import Weigher, weigher
 from fieldblup.errors import InputError, listed
-from fieldblup.labelled.channels import as_channels, derivative_key
+from fieldblup.labelled.carrier import Carrier, summary
+from fieldblup.labelled.channels import Derivative, as_channels, derivative_key
 from fieldblup.labelled.field import Field
 from fieldblup.labelled.immutable import Immutable
 from fieldblup.labelled.layout import Layout
-from fieldblup.labelled.support import Support, cell_centres
+from fieldblup.labelled.measure import Measure, channel_title
+from fieldblup.labelled.planning import next_sites
+from fieldblup.labelled.summaries import flat_targets
+from fieldblup.labelled.support import Support, cell_centres, evenly
+from fieldblup.labelled.targets import Request
 from fieldblup.measures.regions import Cells, Interval
+from fieldblup.measures.signed import Measures
+from fieldblup.measures.sites import Array
 
 if TYPE_CHECKING:
     from fieldblup.labelled.model import Model
 
 _SAMPLES = 17
 """Nominal samples of an Interval. No result of a design depends on them."""
+_MOST_WEIGHTS = 100_000_000
 
 
 class Design(Immutable):
@@ -48,18 +61,245 @@ class Design(Immutable):
     ) -> xr.DataArray:
         """The root of the MSE. The arguments are those of `Field.predict`."""
         error = self._field.predict(target, derivative=derivative, **targets)["standard_error"]
-        stack, batch = self._field._stack, self._field._layout.batch_dims
-        alike = stack is not None and len(stack.groups[0].slices) == stack.size and not self._field._layout.covariates
-        return error.isel(dict.fromkeys(batch, 0), drop=True) if alike else error
+        stack, layout = self._field._stack, self._field._layout
+        given = [*targets.values(), *(target.values() if isinstance(target, Mapping) else ())]
+        varied = layout.covariates or {dim for one in given for dim in getattr(one, "dims", ())} & set(
+            layout.batch_dims
+        )
+        alike = stack is not None and len(stack.groups[0].slices) == stack.size and not varied
+        return error.isel(dict.fromkeys(layout.batch_dims, 0), drop=True) if alike else error
+
+    @cached_property
+    def _predictor(self) -> Predictor:
+        stack = self._field._in_memory()
+        if len(stack.groups) != 1:
+            raise InputError(
+                f"The slices along {listed(self._field._layout.batch_dims)} differ in their gaps, noise or covariates, "
+                "so each has a design of its own. Select one slice of the data first."
+            )
+        return stack.conditioned(0)[0]
+
+    @property
+    def trend_covariance(self) -> xr.DataArray:
+        """D, the covariance of the estimator of the trend, in the user's coordinates."""
+        layout = self._field._layout
+        covariance = self._field.trend["covariance"]
+        alike = len(self._field._in_memory().groups[0].slices) == math.prod(layout.batch_shape)
+        return covariance.isel(dict.fromkeys(layout.batch_dims, 0), drop=True) if alike else covariance
+
+    def zeta(self, target: Any = None, /, *, derivative: str | Sequence[str] = (), **targets: Any) -> Measure:
+        """The measure ζ that solves ∫K(t, s) ζ(dt) = LK(s): the predictor if the trend were known to be 0.
+
+        The target is given as in `Field.predict`. Arrays give one measure each, along dimensions such as `target_x`.
+
+        Examples
+        --------
+        >>> fb.Model(fb.IntegratedBrownian("t")).design({"t": fb.Interval(1, 2)}).zeta(t=5)
+        <Measure ζ at t = 5, on t: Interval(1, 2)>
+          values: 1 atom (2: 1)
+          ∂t: 1 atom (2: 3)
+        """
+        return self._at_targets("ζ", Request(self._field._layout, target, targets, derivative))
+
+    def blup(self, target: Any = None, /, *, derivative: str | Sequence[str] = (), **targets: Any) -> Measure:
+        """The measure Q* = ζ + cᵀG of the best linear unbiased predictor. The arguments are those of `zeta`.
+
+        Examples
+        --------
+        >>> design = fb.Model(fb.Brownian("t"), trend=[fb.Power(t=1)]).design({"t": fb.Interval(1, 2)})
+        >>> design.blup(t=3).weights().values.round(9)
+        array([0. , 1.5])
+        """
+        return self._at_targets("Q*", Request(self._field._layout, target, targets, derivative))
+
+    def blue(self) -> Measure:
+        """The measures G of the best linear unbiased estimator of the trend, one for each `term`.
+
+        Examples
+        --------
+        >>> design = fb.Model(fb.Brownian("t"), trend="linear").design({"t": fb.Interval(1, 3)})
+        >>> design.blue().sel(term="t").weights().values.round(9)
+        array([-0.5,  0.5])
+        """
+        if not len(self._predictor.basis):
+            raise InputError("The mean is known, so there is no trend to estimate. Use a trend such as 'constant'.")
+        labels = self._predictor.basis.labels
+        return self._measure("G", self._weigher.blue(), xr.DataArray(np.arange(len(labels)), {"term": labels}), {})
+
+    @cached_property
+    def _weigher(self) -> Weigher:
+        return weigher(self._predictor)
+
+    def _at_targets(self, name: str, request: Request) -> Measure:
+        layout, size = self._field._layout, math.prod(request.sizes[dim] for dim in request.dims)
+        if size * max(self._predictor.observations.size, size * len(layout.problem.intervals)) > _MOST_WEIGHTS:
+            raise InputError(
+                f"The measures of {size:,} targets would have more than {_MOST_WEIGHTS:,} weights. Ask for fewer; a "
+                "coordinate that is left out stands for all its observed values."
+            )
+        target, wanted = flat_targets(request)
+        if not wanted.all():
+            raise InputError("A target has a NaN coordinate or covariate, so it has no measure. Drop it.")
+        labels = {n: one.compute() for n, one in request.coords.items() if n in layout.names or n in request.dims}
+        members = xr.DataArray(
+            np.arange(size).reshape([request.sizes[dim] for dim in request.dims]), labels, request.dims
+        )
+        taken = {n for array in layout.channels.values() for n in (*array.coords, *array.dims)}
+        members = members.rename({n: f"target_{n}" for n in {*labels, *request.dims} if n in taken})
+        measures = self._weigher.zeta(target) if name == "ζ" else self._weigher.blup(target)
+        at = {n: labels[n].values for n in layout.names}
+        return self._measure(name, measures, members.assign_attrs(derivative=request.derivative), at)
+
+    def _measure(self, name: str, measures: Measures, members: xr.DataArray, targets: Mapping[str, Array]) -> Measure:
+        predictor, axes = self._predictor, dict(self._weigher.intervals)
+        carrier = Carrier(self._field._layout, predictor.observations, measures.sites, axes, targets)
+        return Measure(name, measures, carrier, members, [*self._weigher.notes(name == "G"), *predictor.cautions])
+
+    def continuous(self, along: str | Sequence[str] | None = None) -> Design:
+        """The design that observes, without noise, the whole stretch which this one spans along some coordinates.
+
+        By default those are all that it spans. Along the others it keeps its sites.
+
+        Examples
+        --------
+        >>> fb.Model(fb.Exponential("t", rate=2)).design({"t": [0, 0.5, 1]}).continuous()
+        <Design of values on t: Interval(0.0, 1.0); Model(Exponential('t', length=0.5), trend='constant', noise=0)>
+        """
+        layout, model = self._field._layout, self.model
+        spans = {name: span(layout, name) for name in layout.names}
+        names = (
+            [n for n, one in spans.items() if one] if along is None else [along] if isinstance(along, str) else along
+        )
+        if not names or not all(spans.get(name) for name in names):
+            raise InputError(
+                f"An Interval needs a coordinate along which the design has an extent, and {listed(names)} "
+                f"was asked for; it has one along {listed(name for name, one in spans.items() if one)}."
+            )
+        intervals = {name: spans[name] for name in [*names, *layout.problem.intervals]}
+        channels: dict[Derivative, dict[str, Any]] = {}
+        for key in layout.channels:
+            channels.setdefault(
+                tuple(n for n in key if n not in intervals), _across(layout, key, intervals) | intervals
+            )
+        return type(model)(model.kernel, model.trend).design(channels.pop((), None), channels)
+
+    def efficiency(
+        self,
+        target: Any = None,
+        /,
+        *,
+        along: str | Sequence[str] | None = None,
+        derivative: str | Sequence[str] = (),
+        **targets: Any,
+    ) -> xr.DataArray:
+        """The MSE of `continuous(along)` divided by this design's, from 0 to 1, at targets as in `standard_error`.
+
+        Where a continuous observation leaves no error, the efficiency is 1 if this design leaves none either, else 0.
+
+        Examples
+        --------
+        >>> design = fb.Model(fb.Exponential("t", rate=2)).design({"t": np.linspace(0, 1, 4)})
+        >>> round(float(design.efficiency(t=2)), 4)
+        0.995
+        """
+        own = self.standard_error(target, derivative=derivative, **targets)
+        layout = self._field._layout
+        request = Request(layout, target, {n: one for n, one in targets.items() if n in layout.names}, derivative)
+        same = {n: Cells(request.cells[n]) if n in request.cells else request.coords[n] for n in layout.names}
+        best = self.continuous(along).standard_error(same, derivative=derivative).variable
+        prior = layout.problem.kernel.diagonal(flat_targets(request)[0].take(slice(0, None, 1 + request.size // 100)))
+        known = own**2 <= 1e-14 * prior.max()
+        ratio = (best**2 / own.where(~known).variable ** 2).transpose(*own.dims).clip(max=1.0)
+        attrs = {"long_name": "efficiency against continuous observation", "units": "1"}
+        return (
+            own.copy(data=ratio.data).where(~known, 1.0).drop_attrs(deep=False).assign_attrs(attrs).rename("efficiency")
+        )
+
+    def next_sites(
+        self,
+        count: int,
+        region: Any = None,
+        /,
+        *,
+        candidates: Any = None,
+        where: xr.DataArray | None = None,
+        derivative: str | Sequence[str] = (),
+        noise: float | xr.DataArray | None = None,
+        **coords: Any,
+    ) -> xr.Dataset:
+        """The sites at which further values lower the mean MSE over a region most.
+
+        Sites are added one by one and then moved until no single move helps, from several starts. The result need
+        not be the best of all sets.
+
+        Parameters
+        ----------
+        count : int
+            How many sites.
+        region, where, derivative, **coords
+            The targets over which the MSE is averaged, as in `Field.predict`.
+        candidates : mapping, DataArray or Dataset, optional
+            The sites to choose from, given as targets are. By default, the region's.
+        noise : float or DataArray, optional
+            The error variance of a new observation. By default, the model's.
+
+        Returns
+        -------
+        Dataset
+            The coordinates along `site`, the most useful first. `standard_error` is the root of the mean MSE with the
+            sites so far, and `standard_error_before` is that without any.
+
+        Examples
+        --------
+        >>> design = fb.Model(fb.Exponential("x", length=5)).design({"x": [0, 9]})
+        >>> sorted(design.next_sites(2, x=np.arange(10)).x.values.tolist())
+        [3, 6]
+        """
+        layout, noisy = self._field._layout, True if noise is None else noise
+        targets = Request(layout, region, coords, derivative, where=where)
+        if candidates is None:
+            if targets.cells:
+                raise InputError("The region is made of cells. Give the points to choose from as `candidates`.")
+            options = Request(layout, region, coords, include_noise=noisy, where=where)
+        else:
+            options = Request(layout, candidates, {}, include_noise=noisy)
+        return next_sites(self._predictor, count, targets, options)
 
     def __repr__(self) -> str:
         layout = self._field._layout
-        parts = [
-            f"{'∂' + ' ∂'.join(key) if key else 'values'} on "
-            + ", ".join(f"{name}: {layout.supports[key].get(name, array[name].size)}" for name in layout.names)
-            for key, array in layout.channels.items()
-        ]
+        parts = [f"{channel_title(key)} on {summary(layout, key)}" for key in layout.channels]
         return f"<Design of {'; '.join(parts)}; {self.model!r}>"
+
+
+def span(layout: Layout, name: str) -> Interval | None:
+    """The stretch of a coordinate that the observations reach, if they are not all at one position."""
+    scale, found = layout.scales[name], []
+    for key, array in layout.channels.items():
+        support = layout.supports[key].get(name)
+        if isinstance(support, Interval):
+            return support
+        found.append(scale.labels(array[name].values if support is None else support.bounds).ravel())
+    labels = np.concatenate(found)
+    at = scale.positions(labels)
+    ends = (labels if scale.is_time else at)[[np.nanargmin(at), np.nanargmax(at)]]
+    return Interval(*ends) if ends[0] < ends[1] else None
+
+
+def _across(layout: Layout, key: Derivative, intervals: Mapping[str, Any]) -> dict[str, Any]:
+    """A channel's sites along the other coordinates."""
+    array, support = layout.channels[key], layout.supports[key]
+    others = [name for name in layout.names if name not in intervals]
+    sites: dict[str, Any] = {name: support.get(name, array[name]) for name in others}
+    mixed = [name for name in others if any(set(array[name].dims) & set(array[one].dims) for one in intervals)]
+    if mixed:
+        table = pd.DataFrame(
+            {
+                name: one.values.ravel()
+                for name, one in zip(mixed, xr.broadcast(*(array[n] for n in mixed)), strict=True)
+            }
+        )
+        sites |= {name: ("line", column.to_numpy()) for name, column in table.dropna().drop_duplicates().items()}
+    return sites
 
 
 def planned(model: Model, where: Any, derivatives: Mapping[Any, Any] | None, **solving: Any) -> Design:
@@ -111,9 +351,7 @@ def _labels(name: str, sites: Any) -> Any:
     if isinstance(sites, Cells):
         return cell_centres(name, sites)
     if isinstance(sites, Interval):
-        a, b = (np.asarray(end)[()] for end in (sites.a, sites.b))
-        a, b = (np.datetime64(end, "us") if isinstance(end, str | np.datetime64) else end for end in (a, b))
-        return np.array([*(a + (b - a) * k / (_SAMPLES - 1) for k in range(_SAMPLES - 1)), b])
+        return evenly(sites, _SAMPLES)
     if isinstance(sites, xr.DataArray):
         return sites.variable
     return sites if isinstance(sites, tuple) and isinstance(sites[0], str) else np.asarray(sites)

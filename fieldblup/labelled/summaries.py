@@ -8,6 +8,7 @@ from fieldblup.errors import InputError, listed
 from fieldblup.labelled.channels import by_slice, spread
 from fieldblup.labelled.layout import Layout
 from fieldblup.labelled.targets import Request
+from fieldblup.measures.sites import Array, Sites
 
 
 def trend_table(layout: Layout, stack: Stack) -> xr.Dataset:
@@ -30,7 +31,7 @@ def trend_table(layout: Layout, stack: Stack) -> xr.Dataset:
     dims, shape = (*layout.batch_dims, "term"), (*layout.batch_shape, len(terms))
     variables = {
         "coefficient": (dims, coefficients.reshape(shape)),
-        "standard_error": (dims, np.sqrt(np.einsum("bii->bi", covariances)).reshape(shape)),
+        "standard_error": (dims, np.sqrt(np.einsum("bii->bi", covariances).clip(min=0)).reshape(shape)),
         "covariance": ((*dims, "other_term"), covariances.reshape(*shape, len(terms))),
     }
     local = "neighbours" in stack.solver
@@ -38,6 +39,20 @@ def trend_table(layout: Layout, stack: Stack) -> xr.Dataset:
         {"notes": "Estimated from all observations under Vecchia's approximation of their covariance."} if local else {}
     )
     return xr.Dataset(variables, {**layout.batch_coords, "term": terms, "other_term": terms}, attrs)
+
+
+def flat_targets(request: Request) -> tuple[Sites, Array]:
+    """The wanted targets of a request that is the same for all slices, and where they are in it."""
+    count = len(request.layout.batch_dims)
+    arrays = {role: np.asarray(array) for role, array in request.arrays.items()}
+    if any(size > 1 for array in arrays.values() for size in array.shape[:count]):
+        raise InputError(f"The targets vary along {listed(request.layout.batch_dims)}. Select those of one slice.")
+    target, where = request.question.sites(arrays)
+    wanted = np.broadcast_to(True if where is None else where, (1,) * count + request.shape[count:])
+    if not wanted.any():
+        raise InputError("There is no target: each is masked, or has a NaN coordinate or covariate.")
+    request.layout.problem.kernel.check(target := target.take(wanted, wanted.shape))
+    return target, wanted
 
 
 def weighted_sum(request: Request, stack: Stack, weights: xr.DataArray) -> xr.Dataset:

@@ -1,5 +1,6 @@
 """Observations that are not points: cell means, and samples of a continuous trace."""
 
+import datetime
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
@@ -9,7 +10,7 @@ import xarray as xr
 
 from fieldblup.errors import InputError, listed
 from fieldblup.labelled.channels import Derivative
-from fieldblup.labelled.scales import Scale, scale_for
+from fieldblup.labelled.scales import Scale, TimeScale, scale_for
 from fieldblup.measures.regions import Cells, Interval
 from fieldblup.measures.sites import Array
 
@@ -23,6 +24,21 @@ def checked_support(support: Any, names: Sequence[str]) -> Support:
     if unknown := [name for name in support if name not in names]:
         raise InputError(f"`support` names {listed(unknown)}, but the kernel's coordinates are {listed(names)}.")
     return dict(support)
+
+
+def fractions(interval: Interval, shares: Array) -> Array:
+    """The labels at some shares of the way from an interval's start to its end."""
+    ends = np.array([np.asarray(end)[()] for end in (interval.a, interval.b)])
+    if ends.dtype.kind not in "iuf" and not hasattr(ends[0], "calendar"):
+        is_lag = ends.dtype.kind == "m" or isinstance(ends[0], datetime.timedelta)
+        ends = TimeScale("Interval", np.zeros(1, "m8[s]" if is_lag else "M8[s]")).labels(ends)
+        ends = ends.astype(np.promote_types(ends.dtype, f"{ends.dtype.kind}8[us]"))
+    return np.asarray(np.where(shares < 1, ends[0] + (ends[1] - ends[0]) * shares, ends[1]))
+
+
+def evenly(interval: Interval, count: int) -> Array:
+    """Evenly spaced labels from end to end."""
+    return fractions(interval, np.linspace(0, 1, count))
 
 
 def cell_centres(name: str, cells: Cells) -> Array:

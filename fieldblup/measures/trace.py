@@ -43,6 +43,11 @@ class Trace:
         nodes, weights = piecewise([edges[:-1], edges[1:]], unit_rule(6))
         return nodes.ravel(), weights.ravel()
 
+    def mean(self, low: float, high: float, order: int) -> Array:
+        """The mean of a derivative over [low, high], which may be one point, as weights on the samples."""
+        t, w = self.rule(low, high) if high > low else (np.array([low]), np.ones(1))
+        return np.asarray(self.combine(t, w[None] / w.sum(), order)[0])
+
     def combine(self, t: Array, weights: Array, order: int = 0) -> Array:
         """Σ weights × (a derivative at t), as weights on the samples; one row for each row of `weights`."""
         start, values = self.at(t, order)

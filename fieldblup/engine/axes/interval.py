@@ -1,19 +1,23 @@
 """An axis that is observed continuously on [A, B], from the closed forms of its Markov kernel."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
 
 from fieldblup.engine.axes.base import Axis
-from fieldblup.engine.axes.states import process_of
+from fieldblup.engine.axes.states import Bridge, process_of
 from fieldblup.engine.tensors import Band
+from fieldblup.engine.trend import Columns
 from fieldblup.errors import InputError, SolverError, listed
 from fieldblup.kernels import Kernel
 from fieldblup.kernels.state_space import Jet
 from fieldblup.measures.quadrature import unit_rule
-from fieldblup.measures.sites import Array, Probe, Sites
+from fieldblup.measures.signed import Line
+from fieldblup.measures.sites import Array, Probe, Sites, concatenate
 from fieldblup.measures.trace import Trace
 
 Functions = Callable[[Sites], Array]
@@ -47,16 +51,30 @@ class IntervalAxis(Axis):
         self.process, self.ends, self.coordinate = process, np.array(ends), sites.names[0]
         self._sill = kernel.terms[0].sill
         kernel.check(self.points(self.ends))
-        self.trace = Trace(sites[self.coordinate], degree=3 if process.size == 1 else 5)
-        self.notes = [
+        self.from_origin = not process.marginal(self.ends[:1]).any()
+        self.trace = self.through(sites[self.coordinate])
+        self.notes = [self.note(self.trace)]
+
+    def note(self, trace: Trace) -> str:
+        return (
             f"Along {self.coordinate!r} the measures of a continuous observation are integrated against local "
-            f"polynomials of degree {self.trace.degree} through the samples; the standard error leaves that out."
-        ]
+            f"polynomials of degree {trace.degree} through the samples; the standard error leaves that out."
+        )
+
+    def through(self, samples: Probe) -> Trace:
+        """The trace through some samples, of a degree that suits the derivatives which the measures need."""
+        trace = Trace(samples, degree=3 if self.process.size == 1 else 5)
+        if trace.degree < self.process.size - 1:
+            raise InputError(
+                f"{len(trace.knots)} samples of {self.coordinate!r} cannot give the derivatives that {self.kernel!r} "
+                "needs at the ends of an Interval. Add samples, or leave out `support` to treat them as points."
+            )
+        return trace
 
     def points(self, at: Any, order: Any = 0) -> Sites:
         return Sites({self.coordinate: Probe.of(at, order)})
 
-    def _state_at(self, end: float) -> Sites:
+    def state_at(self, end: float) -> Sites:
         return self.points(np.full(self.process.size, end), np.arange(self.process.size))
 
     def _precision_at(self, end: float) -> Array:
@@ -72,13 +90,34 @@ class IntervalAxis(Axis):
         atoms, variance = np.zeros((target.size, 2, self.process.size)), np.zeros(target.size)
         for k, (low, high, beyond) in enumerate(((-np.inf, a, probe.low < a), (b, np.inf, probe.high > b))):
             if beyond.any():
-                part, share = _clipped(probe.map(lambda array, rows=beyond: array[rows]), low, high)  # type: ignore[misc]
-                outside = Sites({self.coordinate: part})
-                cross = self.kernel.matrix(outside, self._state_at(self.ends[k]))
-                weights = cross @ self._precision_at(self.ends[k])
+                part, share = _clipped(target.take(beyond)[self.coordinate], low, high)
+                weights, left = self._from_end(part, k)
                 atoms[beyond, k] = share[:, None] * weights
-                variance[beyond] += share**2 * (self.kernel.diagonal(outside) - (weights * cross).sum(axis=1))
+                variance[beyond] += share**2 * left
         return IntervalZeta(*_clipped(probe, a, b), atoms, np.maximum(variance, 0.0))
+
+    def _from_end(self, probe: Probe, end: int) -> tuple[Array, Array]:
+        """For functionals beyond an end: the weights on the state there, and the variance that it leaves."""
+        if not probe.width.any():  # the process's own step does not cancel, however far away an origin is
+            bridge = Bridge.between(self.process, self.ends, probe)
+            return (bridge.right if end else bridge.left) / self.process.units, self._sill * bridge.variance
+        outside = Sites({self.coordinate: probe})
+        cross = self.kernel.matrix(outside, self.state_at(self.ends[end]))
+        weights = cross @ self._precision_at(self.ends[end])
+        return weights, self.kernel.diagonal(outside) - (weights * cross).sum(axis=1)
+
+    @property
+    def _end_states(self) -> Sites:
+        at, order = np.meshgrid(self.ends, np.arange(self.process.size), indexing="ij")
+        return Sites({self.coordinate: Probe.of(at.ravel(), order.ravel(), np.zeros(at.size))})
+
+    def line(self, target: Sites) -> Line:
+        """ζ for flat targets."""
+        zeta = self.parts(target)
+        inside, index = Sites({self.coordinate: zeta.inside}).distinct()
+        probe = concatenate([self._end_states, inside])[self.coordinate]
+        shares = zeta.share[:, None] * (index[:, None] == np.arange(inside.size))
+        return Line(self.ends, probe, np.concatenate([zeta.atoms.reshape(target.size, -1), shares], axis=1))
 
     def _weights(self, target: Sites) -> tuple[Array | Band, Array]:
         zeta, trace = self.parts(target), self.trace
@@ -93,47 +132,45 @@ class IntervalAxis(Axis):
             weights[:, start[0] : start[0] + values.shape[1]] += values
         order = np.broadcast_to(inside.order, target.shape)
         for k in np.flatnonzero(zeta.share):
-            t, w = trace.rule(inside.low[k], inside.high[k])
-            weights[k] += zeta.share[k] * trace.combine(t, w[None] / w.sum(), int(order[k]))[0]
+            weights[k] += zeta.share[k] * trace.mean(inside.low[k], inside.high[k], int(order[k]))
         return weights, zeta.variance
 
     def _jet(self, functions: Functions, t: Array) -> Jet:
         return lambda order: functions(self.points(t, order)) * np.ones(len(t))
 
-    def function_atoms(self, functions: Functions) -> Array:
-        """The atoms of ζ_f, of shape (functions, end, derivative order)."""
+    def function_line(self, functions: Functions) -> Line:
+        """ζ_f, which solves ∫K dζ_f = f."""
         jet = self._jet(functions, self.ends)
         atoms = np.stack(self.process.flux(self.ends, jet), axis=-1) * np.array([[-1], [1]]) / self._sill
-        atoms[:, 0] += self._start(functions) @ self._precision_at(self.ends[0])
-        return np.asarray(atoms)
+        start = self._start(functions)
+        atoms[:, 0] += start @ self._precision_at(self.ends[0])
+        if self.from_origin:  # where the trend vanishes too the field is 0, and an atom would mean nothing
+            atoms[:, 0] *= start.any(axis=0)
+        probe = self._end_states[self.coordinate]
+        return Line(self.ends, probe, atoms.reshape(len(atoms), -1), partial(self._density, functions))
 
-    def function_density(self, functions: Functions, t: Array) -> Array:
-        """The density of ζ_f, of shape (functions, positions)."""
+    def _density(self, functions: Functions, t: Array) -> Array:
         return self.process.density(t, self._jet(functions, t)) / self._sill
 
     def _start(self, functions: Functions) -> Array:
-        return functions(self._state_at(self.ends[0])) * np.ones(self.process.size)
+        return functions(self.state_at(self.ends[0])) * np.ones(self.process.size)
 
     def gram(self, functions: Functions) -> tuple[Array, Array]:
-        start, (a, b) = self._start(functions), self.ends
-        previous = None
+        start, (a, b), end = self._start(functions), self.ends, self.points(self.ends[1:])
+        least = functions(end)[:, 0] ** 2 / self.kernel.diagonal(end)  # a scale for an energy that is all rounding
+        previous = np.full((len(start),) * 2, np.inf)
         for panels in 2 ** np.arange(2, 15):
             x, w = unit_rule(16, int(panels))
             energy = self.process.energy(a + (b - a) * x, self._jet(functions, a + (b - a) * x))
             gram = start @ self._precision_at(a) @ start.T + (b - a) * (energy * w) @ energy.T / self._sill
-            if (
-                previous is not None
-                and (abs(gram - previous) <= 1e-11 * np.sqrt(np.outer(*[gram.diagonal()] * 2))).all()
-            ):
-                break
+            norms = np.sqrt(gram.diagonal() + least)
+            if (abs(gram - previous) <= 1e-11 * np.outer(norms, norms)).all():
+                return gram, self.function_line(functions).on_samples(self.trace, 4 * int(panels))
             previous = gram
-        else:
-            raise SolverError(f"The trend is not smooth enough along {self.coordinate!r} for a continuous observation.")
-        t, w = self.trace.rule(a, b, least=4 * int(panels))
-        dual, atoms = self.trace.combine(t, self.function_density(functions, t) * w), self.function_atoms(functions)
-        for order in range(self.process.size):
-            dual += self.trace.combine(self.ends, atoms[:, :, order], order)
-        return gram, dual
+        raise SolverError(
+            f"The trend is not smooth enough along {self.coordinate!r} for a continuous observation. Use a smoother "
+            "one, or observe at points."
+        )
 
     def load_functions(self, functions: Functions) -> Any:
         return functions
@@ -142,7 +179,7 @@ class IntervalAxis(Axis):
         zeta = self.parts(target)
         total = zeta.share * loaded(Sites({self.coordinate: zeta.inside}))
         for k, end in enumerate(self.ends):
-            total = total + (loaded(self._state_at(end)) * np.ones(self.process.size)) @ zeta.atoms[:, k].T
+            total = total + (loaded(self.state_at(end)) * np.ones(self.process.size)) @ zeta.atoms[:, k].T
         return np.asarray(total)
 
     def _no_matrix(self) -> NoReturn:
@@ -157,6 +194,23 @@ class IntervalAxis(Axis):
     @property
     def log_determinant(self) -> float:
         self._no_matrix()
+
+
+def check_continuous(columns: Columns) -> None:
+    """Refuse what would be bridged by the interpolation of a trace, as if it had been observed."""
+    observations = columns.observations
+    if observations.intervals and not columns.separable:
+        raise InputError(
+            "A Covariate is known at its samples alone, so it cannot be part of the trend of a continuous "
+            "observation. Use a Function term, or observe at points."
+        )
+    for name, channel in itertools.product(observations.intervals, observations.channels):
+        at = channel.sites[name].at
+        if channel.present is not None and (lost := len(np.setdiff1d(at, channel.pick(at)))):
+            raise InputError(
+                f"A continuous observation along {name!r} cannot have gaps, but {lost} of its samples are NaN. Leave "
+                "out `support` to treat the samples as points, or drop those labels to interpolate across them."
+            )
 
 
 def _clipped(probe: Probe, low: float, high: float) -> tuple[Probe, Array]:

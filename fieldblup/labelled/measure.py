@@ -1,0 +1,239 @@
+"""Signed measures on a design, on the user's labels."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from fieldblup.errors import InputError, listed
+from fieldblup.labelled.carrier import Carrier
+from fieldblup.labelled.channels import Derivative, derivative_key
+from fieldblup.labelled.immutable import Immutable
+from fieldblup.labelled.integrals import integrand, of_data
+from fieldblup.labelled.support import evenly
+from fieldblup.measures.signed import Line, Measures
+from fieldblup.measures.sites import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Measure(Immutable):
+    """A signed measure on a design, as `Design.zeta`, `Design.blue` and `Design.blup` return it.
+
+    For each derivative it has atoms and, on an `Interval`, a density. Several targets, or several terms of the
+    trend, give one measure each, along dimensions that every result keeps.
+
+    Examples
+    --------
+    >>> design = fb.Model(fb.Exponential("t", rate=2)).design({"t": fb.Interval(0, 1)})
+    >>> design.blup(t=2)
+    <Measure Q* at t = 2, on t: Interval(0, 1)>
+      values: 2 atoms (0: 0.2162, 1: 0.3515); a density along t of mass 0.4323
+    """
+
+    name: str
+    """Which measure this is: ``"ζ"``, ``"G"`` or ``"Q*"``."""
+    notes: tuple[str, ...]
+    """Any approximation in it."""
+    _measures: Measures
+    _carrier: Carrier
+    _members: xr.DataArray
+    """The place of each measure in `_measures`."""
+
+    def __init__(
+        self, name: str, measures: Measures, carrier: Carrier, members: xr.DataArray, notes: Sequence[str] = ()
+    ) -> None:
+        vars(self).update(name=name, notes=tuple(notes), _measures=measures, _carrier=carrier, _members=members)
+
+    @property
+    def derivatives(self) -> list[Derivative]:
+        """The derivatives that the measure acts on; () stands for the values."""
+        carrier = self._carrier
+        orders = [[(name,) * k for k in range(axis.process.size)] for name, axis in carrier.axes.items()]
+        keys = (sum(parts, ()) for parts in itertools.product(carrier.places, *orders))
+        return sorted((derivative_key(key, carrier.names) for key in keys), key=lambda key: (len(key), key))
+
+    def sel(self, indexers: Mapping[str, Any] | None = None, /, **labels: Any) -> Measure:
+        """Some of the measures, as in ``design.blue().sel(term="x")``."""
+        try:
+            members = self._members.sel({**(indexers or {}), **labels})
+        except (KeyError, ValueError) as error:
+            known = {name: index.tolist()[:8] for name, index in self._members.indexes.items()}
+            raise InputError(f"There is no such measure; the labels are {known}.") from error
+        return Measure(self.name, self._measures, self._carrier, members, self.notes)
+
+    def weights(self, derivative: str | Sequence[str] = ()) -> xr.DataArray:
+        """The atoms on the values or on a derivative, which along time is per second.
+
+        A gap has the weight 0. Along an `Interval` the labels are its ends and any atoms between them.
+
+        Examples
+        --------
+        >>> design = fb.Model(fb.Exponential("t", rate=2)).design({"t": [0.0, 0.5, 1.0]})
+        >>> design.blup(t=0.4).weights().values.round(3)
+        array([0.199, 0.773, 0.028])
+        """
+        return self._table(self._key(derivative), {}).rename("weight")
+
+    def density(self, at: Any = None, /, *, derivative: str | Sequence[str] = (), **coords: Any) -> xr.DataArray:
+        """The density along the continuously observed coordinates that are given, on the grid which they span.
+
+        Along every other coordinate the result has atoms: on a square, ``density(x=...)`` is the density on the edges
+        that run along x. `at` is a mapping, or the points of the only `Interval`. By default each gets 201 points.
+
+        Examples
+        --------
+        >>> design = fb.Model(fb.Exponential("t", rate=2)).design({"t": fb.Interval(0, 1)})
+        >>> design.blue().sel(term="constant").density(t=[0.25, 1.5]).values.round(6)
+        array([0.5, 0. ])
+        """
+        intervals = self._carrier.intervals
+        if not intervals:
+            raise InputError("Without an Interval in the design a measure has no density. Use `weights`.")
+        if at is not None and not isinstance(at, Mapping):
+            if len(intervals) > 1:
+                raise InputError(
+                    f"Name the coordinate of the points; the design has intervals along {listed(intervals)}."
+                )
+            at = dict.fromkeys(intervals, at)
+        given = {**(at or {}), **coords} or {name: evenly(one, 201) for name, one in intervals.items()}
+        if others := [name for name in given if name not in intervals]:
+            raise InputError(
+                f"There is no density along {listed(others)}, only along {listed(intervals)}. Select other labels "
+                "from the result."
+            )
+        if wide := [name for name, points in given.items() if np.ndim(points) > 1]:
+            raise InputError(f"The points along {listed(wide)} must be a number or a one-dimensional array.")
+        table = self._table(self._key(derivative), given)
+        return table.squeeze([name for name, points in given.items() if not np.ndim(points)]).rename("density")
+
+    def integrate(self, data: Any = None, derivatives: Mapping[Any, Any] | None = None) -> xr.DataArray:
+        """The integral of data or of a function, with the derivatives that the measure acts on.
+
+        Parameters
+        ----------
+        data : DataArray, Dataset, callable, list of callables, Function or Power
+            Data are as in `Model.condition`, and hold the design's sites. Along an `Interval` any samples that reach
+            its ends will do. Other dimensions are kept, and a gap under a weight gives NaN. A callable takes one
+            array per coordinate, by name or else in the kernel's order; a time counts in seconds since 1970. With one
+            coordinate, a list is [f, f′, …].
+        derivatives : mapping, optional
+            Arrays beside data and callables beside a callable, as in ``{"x": dfdx, ("x", "y"): dfdxdy}``.
+
+        Examples
+        --------
+        >>> design = fb.Model(fb.Matern32("t", rate=2), trend="linear").design({"t": fb.Interval(0, 1)})
+        >>> round(float(design.blup(t=2).integrate([lambda t: 3 * t + 1, lambda t: 3])), 9)
+        7.0
+        """
+        given = [data, *(derivatives.values() if isinstance(derivatives, Mapping) else ())]
+        if any(isinstance(one, xr.DataArray | xr.Dataset) for one in given):
+            total, notes = of_data(self._measures, self._carrier, self._members, data, derivatives)
+        else:
+            total, notes = self._each(self._measures.integral(integrand(self._carrier, data, derivatives))), []
+        return self._noted(total, notes).rename("integral")
+
+    @property
+    def offset(self) -> xr.DataArray:
+        """What a known mean adds to the integral of the data, to make it the prediction; else 0."""
+        mean = self._carrier.known_mean
+        if not mean:
+            return xr.zeros_like(self._members, dtype=float).rename("offset")
+        mass = self._each(self._measures.integral(lambda at, orders: np.array(float(not any(orders.values())))))
+        return (mean * (float(not self._members.attrs["derivative"]) - mass)).drop_attrs(deep=False).rename("offset")
+
+    def plot(self) -> Figure:
+        """Draw the atoms and densities, with a panel for each derivative, for a design of one or two coordinates."""
+        from fieldblup.labelled.measure_plot import draw
+
+        return draw(self)
+
+    def _key(self, derivative: Any) -> Derivative:
+        if (key := derivative_key(derivative, self._carrier.names)) not in self.derivatives:
+            raise InputError(f"The measure does not act on the derivative {key!r}, only on {listed(self.derivatives)}.")
+        return key
+
+    def _each(self, values: Array) -> xr.DataArray:
+        return xr.DataArray(values[self._members.values], self._members.coords, self._members.dims)
+
+    def _noted(self, array: xr.DataArray, notes: Sequence[str] = ()) -> xr.DataArray:
+        array.attrs = {"notes": "\n".join(both)} if (both := [*self.notes, *notes]) else {}
+        return array
+
+    def _table(self, key: Derivative, dense: Mapping[str, Any]) -> xr.DataArray:
+        """The density at some points along the coordinates in `dense`, and the atoms along the others."""
+        carrier, read, labels = self._carrier, {}, {}
+        for name in carrier.axes:
+            scale, order = carrier.scales[name], key.count(name)
+            if name in dense:
+                labels[name] = scale.labels(np.atleast_1d(dense[name]))
+                read[name] = partial(Line.density, at=scale.positions(labels[name]), order=order)
+            else:
+                at = self._measures.atoms(name, self._members.values.ravel())
+                labels[name], read[name] = carrier.labels(name, at), partial(Line.atoms, at=at, order=order)
+        table = carrier.table(self._measures, self._members, key, read)
+        return self._noted(table.assign_coords({n: (n, one, carrier.attrs[n]) for n, one in labels.items()}))
+
+    def _title(self, member: xr.DataArray) -> str:
+        """The measure's name, and the labels that all its members share."""
+        key, labels = member.attrs.get("derivative"), {str(n): c.values for n, c in member.coords.items() if not c.ndim}
+        place = ", ".join(f"{name.removeprefix('target_')} = {_label(value)}" for name, value in labels.items())
+        return (
+            self.name
+            + (f" for {channel_title(key)}" if key else "")
+            + f" {'of' if self.name == 'G' else 'at'} {place}" * bool(place)
+        )
+
+    def __repr__(self) -> str:
+        lines = [f"<Measure {self._title(self._members)}, on {self._carrier.summary}>"]
+        for index in itertools.islice(np.ndindex(self._members.shape), 4):
+            member = self._members[index]
+            lines += [f" {self._title(member)}"] if index else []
+            one = Measure(self.name, self._measures, self._carrier, member)
+            parts = {key: one._contents(key) for key in self.derivatives}
+            lines += [f"  {channel_title(key)}: {text}" for key, text in parts.items() if text] or ["  zero"]
+            lines += [f"  the known mean adds {float(one.offset):.4g}"] if self._carrier.known_mean else []
+        lines += [f" and {self._members.size - 4} more along {listed(self._members.dims)}"] * (self._members.size > 4)
+        return "\n".join([*lines, *self.notes])
+
+    def _contents(self, key: Derivative) -> str:
+        weights, carrier, parts = self.weights(key), self._carrier, []
+        if count := int(np.count_nonzero(weights)):
+            shown = f"of sum {float(weights.sum()):.4g}"
+            if count <= 4:
+                sites = (weights[tuple(index)] for index in np.argwhere(weights.values))
+                entries = (
+                    f"{' '.join(_label(s[name].values) for name in carrier.names)}: {s.item():.4g}" for s in sites
+                )
+                shown = f"({', '.join(entries)})"
+            parts.append(f"{count} atom{'s' * (count > 1)} {shown}")
+        for along in subsets(list(carrier.axes))[1:]:
+            read = {name: partial(Line.mass, order=key.count(name), dense=name in along) for name in carrier.axes}
+            mass, variation = (
+                float(size(carrier.table(self._measures, self._members, key, read)).sum()) for size in (np.real, np.abs)
+            )
+            if variation > 1e-13:
+                parts.append(
+                    f"a density along {' and '.join(along)} of mass {round(mass / variation, 12) * variation:.4g}"
+                )
+        return "; ".join(parts)
+
+
+def subsets(names: Sequence[str]) -> list[tuple[str, ...]]:
+    return [some for count in range(len(names) + 1) for some in itertools.combinations(names, count)]
+
+
+def channel_title(key: Derivative) -> str:
+    return " ".join(f"∂{name}" for name in key) or "values"
+
+
+def _label(value: Array) -> str:
+    if value.dtype.kind == "M":
+        return str(np.datetime_as_string(value, "auto"))
+    return f"{value:.8g}" if value.dtype.kind in "iuf" else str(value)
