@@ -131,7 +131,7 @@ def variogram(
         if curve is not None:
             line = curve.isel(direction=k, missing_dims="ignore")
             axes.plot(line["distance"] / unit, line, f"C{k}", label="model" if name == "sample" else None)
-    heading = axes.legend(loc="lower right", title=table["direction"].long_name if "direction" in table else None)
+    heading = axes.legend(loc="best", title=table["direction"].long_name if "direction" in table else None)
     heading.get_title().set(**_TEXT)
     axes.set(xlim=(0, reach / unit), ylim=(0, None))
     _annotate(axes, distance, _label(table["semivariance"]), table.attrs["title"])
@@ -207,7 +207,8 @@ def _layers(result: Any, variable: str | None) -> xr.Dataset:
         raise InputError(f"Give the Dataset that `predict` returned, not a {type(result).__name__}.")
     errors = {name: "standard_error" if name == "prediction" else f"{name}_standard_error" for name in result.data_vars}
     ranked = sorted(errors, key=lambda name: (name != "prediction", errors[name] not in result, not result[name].ndim))
-    if (name := variable or next(iter(ranked), None)) not in errors:
+    name: Hashable = variable or next(iter(ranked), None)
+    if name not in errors:
         raise InputError(f"The result has no variable {variable or 'prediction'!r}; it has {listed(errors)}.")
     return result[[one for one in (name, errors[name]) if one in result]]
 

@@ -6,10 +6,12 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy
 
+from fieldblup.engine.roots import Root
 from fieldblup.kernels import Stationary
 from fieldblup.kernels.geometry import Flat
 from fieldblup.measures.sites import Array, Sites
@@ -19,8 +21,6 @@ _EVEN = 1e-7
 _NEGATIVE = 1e-11
 """The share of the variance that the embedding's negative eigenvalues, which are dropped, may have."""
 _PADDINGS = (1, 2, 4, 8, 16)
-_CELLS = 2**24
-"""Cells up to which an embedding is padded beyond its least size."""
 
 
 @dataclass(frozen=True)
@@ -61,14 +61,14 @@ def even_grid(parts: Sequence[Sites]) -> dict[str, Ruler] | None:
     return rulers if nodes <= 30 * sum(part.size for part in parts) else None
 
 
-class CirculantRoot:
+class CirculantRoot(Root):
     """The root for those of some flat sites that are values at the grid's nodes; `covered` lists them."""
 
     name = "circulant"
 
     @classmethod
-    def of(cls, factor: Stationary, grid: Mapping[str, Ruler], sites: Sites) -> CirculantRoot | None:
-        """The smallest embedding that is positive definite. A length far beyond the grid has none of bearable size."""
+    def of(cls, factor: Stationary, grid: Mapping[str, Ruler], sites: Sites, most: int) -> CirculantRoot | None:
+        """The smallest embedding that is positive definite, unless it needs padding beyond `most` cells."""
         rulers = [grid[name] for name in factor.names]
         reach = [min(r.count - 1, math.ceil(far / r.step)) for r, far in zip(rulers, _reach(factor), strict=True)]
         for padding in _PADDINGS:
@@ -76,7 +76,7 @@ class CirculantRoot:
                 scipy.fft.next_fast_len(r.count + padding * lags, real=True) if lags else 1
                 for r, lags in zip(rulers, reach, strict=True)
             ]
-            if padding > 1 and math.prod(shape) > _CELLS:
+            if padding > 1 and math.prod(shape) > most:
                 break
             spectrum = scipy.fft.rfftn(_periodic(factor, rulers, reach, shape)).real
             if -2 * spectrum.sum(where=spectrum < 0) <= _NEGATIVE * math.prod(shape):
@@ -121,7 +121,7 @@ def _periodic(factor: Stationary, rulers: Sequence[Ruler], reach: Sequence[int],
         sides.append([(lags[w > 0], (lags - turn)[w > 0], w[w > 0]) for turn, w in ((0, ahead), (size, 1 - ahead))])
     table, origin = np.zeros(shape), [np.zeros(())] * len(shape)
     for side in itertools.product(*sides):
-        cells, lags, weights = (np.ix_(*part) for part in zip(*side, strict=True))
-        distance = factor.geometry.distance([lag * r.step for lag, r in zip(lags, rulers, strict=True)], origin)
-        table[cells] += math.prod(weights, start=factor.correlation(distance))
+        cells, steps, weights = (np.ix_(*part) for part in zip(*side, strict=True))
+        at: list[Any] = [step * ruler.step for step, ruler in zip(steps, rulers, strict=True)]
+        table[cells] += math.prod(weights, start=factor.correlation(factor.geometry.distance(at, origin)))
     return table

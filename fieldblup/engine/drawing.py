@@ -13,17 +13,15 @@ from fieldblup import limits
 from fieldblup.engine.axes.states import process_of
 from fieldblup.engine.circulant import CirculantRoot, even_grid
 from fieldblup.engine.predictor import Predictor
-from fieldblup.engine.roots import NEIGHBOURS, ChainRoot, DenseRoot, Root, SequentialRoot, WhiteRoot
+from fieldblup.engine.roots import ChainRoot, DenseRoot, Root, SequentialRoot, WhiteRoot
 from fieldblup.engine.tensors import along_columns
 from fieldblup.kernels import Kernel, Stationary, Sum, Term
 from fieldblup.measures.sites import Array, Sites, concatenate
 
-SEQUENTIAL_NOTE = (
-    f"The realisations are approximate: the sites are too many for an exact draw, so each was drawn given its "
-    f"{NEIGHBOURS} nearest predecessors. Their mean is the prediction, and noise-free data are honoured."
-)
 _SMALL = 500
 """Sites up to which nothing beats a dense root."""
+_PADDED = 2**24
+"""Cells up to which a circulant embedding is padded to make it positive definite."""
 _LATTICE = 2**24
 """Cells up to which a product is drawn on its whole lattice to keep it exact, however few of them are wanted."""
 
@@ -70,7 +68,8 @@ class _Axis:
         factor, *others = self.kernel.factors
         if others or not isinstance(factor, Stationary) or factor.wraps or (grid := even_grid(parts)) is None:
             return None
-        return CirculantRoot.of(factor, grid, self.sites)
+        size = self.sites.size  # past size² / 32 cells a dense root is faster
+        return CirculantRoot.of(factor, grid, self.sites, _PADDED if size > limits.EXACT else max(size**2 // 32, 2**12))
 
 
 class _TermDraw:
@@ -98,6 +97,7 @@ class Prior:
     def __init__(self, kernel: Kernel, parts: Sequence[Sites]) -> None:
         self._terms = [_TermDraw(term, parts) for term in kernel.terms]
         self.methods = list(dict.fromkeys(root.name for term in self._terms for root in term.roots))
+        self.notes = [note for term in self._terms for root in term.roots for note in root.notes]
         lattices = (math.prod(root.inputs for root in term.roots) for term in self._terms)
         self.cost = max(*lattices, sum(part.size for part in parts))
         """Numbers in the largest working array, per realisation."""

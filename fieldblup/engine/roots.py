@@ -1,32 +1,40 @@
 """Square roots of covariance matrices: each turns white noise into a draw of a field at distinct flat sites."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Protocol
 
 import numpy as np
 import scipy
 from scipy.linalg import lapack
 
 from fieldblup.engine.axes.states import process_of, recurrence, times
+from fieldblup.engine.neighbourhoods import Neighbourhoods
 from fieldblup.engine.vecchia import predecessors, whitening_rows
+from fieldblup.errors import SolverError
 from fieldblup.kernels import Kernel
 from fieldblup.measures.sites import Array, Sites
 
 NEIGHBOURS = 40
+_JITTERS = (0.0, 1e-11, 1e-10, 1e-8, 1e-6, 1e-4)
+_CHECKED = 5000
+"""Sites at which a trial of the sequential draw is checked."""
 
 
-class Root(Protocol):
+class Root(ABC):
     """A matrix R with RRᵀ = K."""
 
     name: str
     inputs: int
     """The number of R's columns."""
+    notes: Sequence[str] = ()
+    """How the root falls short of that; empty if it is exact."""
 
+    @abstractmethod
     def __call__(self, white: Array) -> Array:
         """R times some columns."""
 
 
-class WhiteRoot:
+class WhiteRoot(Root):
     """A nugget."""
 
     name = "white"
@@ -38,7 +46,7 @@ class WhiteRoot:
         return np.asarray(self._scale * white)
 
 
-class DenseRoot:
+class DenseRoot(Root):
     """Cholesky's factor with pivoting, which stops at the numerical rank and so needs no jitter."""
 
     name = "dense"
@@ -58,7 +66,7 @@ class DenseRoot:
         return np.asarray((self._lower @ white)[self._place] * self._scale)
 
 
-class ChainRoot:
+class ChainRoot(Root):
     """A Markov kernel at points, in O(n): the state (y, y′, …) steps from knot to knot."""
 
     name = "markov"
@@ -82,7 +90,7 @@ class ChainRoot:
         return np.asarray(states.reshape(white.shape)[self._rows] * self._units)
 
 
-class SequentialRoot:
+class SequentialRoot(Root):
     """Each site is drawn given its nearest earlier ones, in a random order: Vecchia's approximation.
 
     The sites `first`, if there are any, come before all others and are drawn by the exact root `start`.
@@ -93,13 +101,35 @@ class SequentialRoot:
     def __init__(self, kernel: Kernel, sites: Sites, start: Root | None = None, first: Sequence[int] | Array = ()):
         self._start, self._first = start, np.asarray(first, dtype=np.intp)
         self._later = np.random.default_rng(0).permutation(np.delete(np.arange(sites.size), self._first))
+        self.inputs = len(self._later) + (start.inputs if start else 0)
         order = np.concatenate([self._first, self._later])
         near = predecessors(kernel.embed(sites)[order], np.arange(len(first), sites.size), NEIGHBOURS)
-        rows = whitening_rows(kernel, sites, np.array(0.0), self._later, np.where(near >= 0, order[near], -1))[0]
-        rows.eliminate_zeros()
-        self._pull, self._lower = rows[:, self._first], rows[:, self._later].tocsc()
-        self._varies = np.broadcast_to(kernel.diagonal(sites) > 0, sites.shape)[:, None]
-        self.inputs = len(self._later) + (start.inputs if start else 0)
+        near, variance = np.where(near >= 0, order[near], -1), np.broadcast_to(kernel.diagonal(sites), sites.shape)
+        self._varies = variance[:, None] > 0
+        for jitter in _JITTERS:
+            rows = whitening_rows(kernel, sites, jitter * variance, self._later, near)[0]
+            rows.eliminate_zeros()
+            self._pull, self._lower = rows[:, self._first], rows[:, self._later].tocsc()
+            if self._is_stable(Neighbourhoods(kernel, sites, jitter * variance)):
+                break
+        else:
+            raise SolverError(
+                f"{kernel!r} is too smooth to be drawn at {sites.size:,} uneven sites. Use a product of kernels on "
+                "a grid, a rougher kernel, or fewer targets."
+            )
+        self.notes = [
+            f"The realisations are approximate: the sites are too many for an exact draw, so each was drawn given its "
+            f"{NEIGHBOURS} nearest predecessors. Their mean is the prediction, and noise-free data are honoured."
+        ]
+        if jitter:
+            self.notes.append(f"The kernel is so smooth that the draw needed a jitter of {jitter:g} of the variance.")
+
+    def _is_stable(self, near: Neighbourhoods) -> bool:
+        """Whether a trial draw is as smooth as its kernel. Under a very smooth one, rounding grows site by site."""
+        trial, some = self(np.random.default_rng(0).standard_normal((self.inputs, 1)))[:, 0], self._later[-_CHECKED:]
+        others = near.nearest(near.kernel.embed(near.sites.take(some)), NEIGHBOURS // 2)[1:]
+        surprise = whitening_rows(near.kernel, near.sites, near.noise, some, others)[0] @ trial
+        return bool(np.mean(surprise**2) < 1.5 + 10 / len(some) ** 0.5)
 
     def __call__(self, white: Array) -> Array:
         out, kicks = np.empty((len(self._varies), white.shape[1])), white[: len(self._later)]

@@ -13,7 +13,6 @@ import xarray as xr
 from fieldblup import limits
 from fieldblup.engine import drawing
 from fieldblup.engine.neighbourhoods import BOUND_NOTE
-from fieldblup.engine.roots import SequentialRoot
 from fieldblup.engine.stack import Stack
 from fieldblup.errors import InputError
 from fieldblup.inference.folds import whole
@@ -92,6 +91,7 @@ class Simulation(Request):
         priors = self._priors()
         self.arrays[_PRIOR] = priors.reshape(*priors.shape, 1, *ones)
         self.methods = list(dict.fromkeys(name for prior in priors.flat if prior for name in prior.methods))
+        self.notes = [note for prior in priors.flat if prior for note in prior.notes]
         self.step = max(1, min(limits.BLOCK // max([1, *(prior.cost for prior in priors.flat if prior)]), 1000))
         self.question = _Drawing(request.question.orders, False, self.seed, self.step)
 
@@ -127,9 +127,9 @@ class Simulation(Request):
 
     def described(self, result: xr.Dataset) -> xr.DataArray:
         """The array alone, with the record of how it was drawn in its own attributes."""
-        array, approximate = result["prediction"].rename(self.layout.template.name), SequentialRoot.name in self.methods
-        notes = [*result.attrs.get("notes", "").splitlines(), *[drawing.SEQUENTIAL_NOTE] * approximate]
-        notes = [note for note in notes if note != BOUND_NOTE]
+        array, notes = result["prediction"], [*result.attrs.get("notes", "").splitlines(), *self.notes]
+        notes = [note for note in dict.fromkeys(notes) if note != BOUND_NOTE]
+        array.name = self.layout.template.name
         array.attrs.pop("standard_error_kind", None)
         for name in self.cells:
             array[name].attrs.pop("bounds", None)  # an array cannot carry them
@@ -137,6 +137,6 @@ class Simulation(Request):
             {"notes": "\n".join(notes)} if notes else {},
             fieldblup_model=result.attrs["fieldblup_model"],
             simulation=", ".join(self.methods),
-            simulation_kind="approximate" if approximate else "exact",
+            simulation_kind="approximate" if self.notes else "exact",
             seed=str(self.seed),
         )

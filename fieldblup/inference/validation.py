@@ -54,7 +54,7 @@ def cross_validate(layout: Layout, stack: Stack, derivative: Any, blocks: Any, f
     if blocks is None and folds is None:
         outcome = _one_by_one(stack, readings[channel].values, channel)
     else:
-        observed = [~np.isnan(one.values).all(axis=0) for one in readings]
+        observed = [np.asarray(~np.isnan(one.values).all(axis=0)) for one in readings]
         outcome = _by_folds(stack, readings, channel, assign_folds(layout, observed, blocks, folds, seed))
     return _labelled(layout, key, outcome)
 

@@ -84,10 +84,9 @@ def variogram(
     found = (None if sphere else pairs.on_grid(points, values, edges[-1])) or pairs.scattered(
         points, values, edges[-1] * _TIE, whole(max_pairs, "`max_pairs`", 100), whole(seed, "`seed`", 0)
     )
-    table = xr.concat([_binned(found, edges, sector) for sector in sectors or [None]], "direction")
+    table = _by_direction(found, edges, sectors) if sectors else _binned(found, edges, None)
     if not table["pairs"].any():
         raise InputError(f"No pair of observations lies in any bin up to {edges[-1]:g}. Raise `cutoff`.")
-    table = table.assign_coords(direction=[angle for angle, _ in sectors]) if sectors else table.isel(direction=0)
     units = "km" if sphere else "s" if timed else data[names[0]].attrs.get("units")
     return Variogram(_described(table, data, names, units, found.method), layout.scales, sphere)
 
@@ -141,6 +140,11 @@ def _sectors(directions: Any, tolerance: Any, planar: bool) -> list[tuple[float,
         raise InputError("`directions` lists angles in a plane, so it needs two coordinates and no `sphere`.")
     default = 90 / len(angles) if len(angles) > 1 else 22.5
     return [(angle, default if tolerance is None else min(positive(tolerance, "`tolerance`"), 90)) for angle in angles]
+
+
+def _by_direction(found: pairs.Pairs, edges: Array, sectors: Sequence[tuple[float, float]]) -> xr.Dataset:
+    tables = [_binned(found, edges, sector) for sector in sectors]
+    return xr.concat(tables, "direction").assign_coords(direction=[angle for angle, _ in sectors])
 
 
 def _binned(found: pairs.Pairs, edges: Array, sector: tuple[float, float] | None) -> xr.Dataset:

@@ -66,7 +66,7 @@ def _filled(kernel: Kernel, unknowns: Sequence[Sequence[_Unknown]], x: Array) ->
         changes: dict[str, Any] = {}
         for one in own:
             value = one.value(next(numbers))
-            lengths = changes.get(one.key, factor.parameters.get(one.key))
+            lengths: Any = changes.get(one.key, factor.parameters.get(one.key))
             changes[one.key] = value if one.name is None else {**lengths, one.name: value}
         factors.append(factor.replace(**changes) if changes else factor)
     rest = iter(factors)

@@ -98,6 +98,16 @@ def test_noise_free_data_are_honoured(kernel, method, shift, solver, monkeypatch
     assert ("nearest predecessors" in draws.attrs.get("notes", "")) == (method == "sequential")
 
 
+@pytest.mark.parametrize("kernel", [RADIAL, fb.Gaussian(("x", "y"), length=8)])
+def test_the_spread_of_a_sequential_draw(kernel, monkeypatch):
+    field = fb.Model(kernel, noise=0.01).condition(cells())
+    target = dict(zip("xy", xr.DataArray(np.random.default_rng(0).uniform(0, 7, (2, 600))), strict=True))
+    monkeypatch.setattr(fb.limits, "EXACT", 10)
+    draws = field.simulate(COUNT // 4, target, seed=0)
+    assert_matches(draws, field.predict(target))
+    assert ("jitter" in draws.attrs["notes"]) == (kernel is not RADIAL)
+
+
 def batch():
     return xr.concat([cells(0.2, 1), cells(0, 2), cells(0, 2)], "time").transpose("x", "time", "y")
 

@@ -1,5 +1,7 @@
 """Sample variograms against a loop over all pairs, and their fits against the kernels that made the data."""
 
+import itertools
+
 import numpy as np
 import oracle
 import pandas as pd
@@ -17,7 +19,7 @@ def by_hand(points, rows, edges, direction=None, tolerance=None):
     distance, keep = np.broadcast_to(np.linalg.norm(lag, axis=1), squares.shape), ~np.isnan(squares)
     if direction is not None:
         keep &= abs((np.degrees(np.arctan2(lag[:, 1], lag[:, 0])) - direction + 90) % 180 - 90) <= tolerance
-    bins = [keep & (distance > a + 1e-9) & (distance <= b + 1e-9) for a, b in zip(edges, edges[1:], strict=False)]
+    bins = [keep & (distance > a + 1e-9) & (distance <= b + 1e-9) for a, b in itertools.pairwise(edges)]
     return np.transpose(
         [(b.sum(), distance[b].mean(), squares[b].mean() / 2) if b.any() else (0, np.nan, np.nan) for b in bins]
     )
