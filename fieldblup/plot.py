@@ -205,9 +205,9 @@ def _layers(result: Any, variable: str | None) -> xr.Dataset:
         return result.to_dataset(name="value" if result.name is None or result.name in result.coords else result.name)
     if not isinstance(result, xr.Dataset):
         raise InputError(f"Give the Dataset that `predict` returned, not a {type(result).__name__}.")
-    errors = {name: "standard_error" if name == "prediction" else f"{name}_standard_error" for name in result.data_vars}
+    errors = {one: "standard_error" if one == "prediction" else f"{one}_standard_error" for one in result.data_vars}
     ranked = sorted(errors, key=lambda name: (name != "prediction", errors[name] not in result, not result[name].ndim))
-    name: Hashable = variable or next(iter(ranked), None)
+    name: Any = variable or (ranked[0] if ranked else None)
     if name not in errors:
         raise InputError(f"The result has no variable {variable or 'prediction'!r}; it has {listed(errors)}.")
     return result[[one for one in (name, errors[name]) if one in result]]
