@@ -189,8 +189,8 @@ def _saved(figure: Figure, path: File, overwrite: bool) -> Figure:
 
 
 def _label(array: xr.DataArray, name: str | None = None) -> str:
-    name, units = name or array.attrs.get("long_name") or array.name or "value", array.attrs.get("units")
-    return f"{name} [{units}]" if units and units != "1" else str(name)
+    text, units = name or array.attrs.get("long_name") or array.name or "value", array.attrs.get("units")
+    return f"{text} [{units}]" if units and units != "1" else str(text)
 
 
 def _annotate(axes: Axes, x: str, y: str, title: str = "") -> None:
