@@ -16,7 +16,7 @@ from fieldblup.engine.tensors import Product, multiplied
 from fieldblup.engine.trend_terms import DEGREES, Covariate, Function, Power, Trend, TrendTerm, terms_of
 from fieldblup.errors import InputError, listed
 from fieldblup.kernels.markov import Vectorised
-from fieldblup.measures.quadrature import unit_rule
+from fieldblup.measures.quadrature import adaptive, unit_rule
 from fieldblup.measures.sites import Array, Probe, Sites
 
 
@@ -41,9 +41,9 @@ class _Monomial:
     centre: float = 0.0
     scale: float = 1.0
 
-    @property
-    def rule(self) -> tuple[Array, Array]:
-        return unit_rule(self.power // 2 + 1)
+    def mean(self, low: Array, width: Array, order: int) -> Array:
+        nodes, weights = unit_rule(self.power // 2 + 1)
+        return np.asarray(self(low[..., None] + width[..., None] * nodes, order) @ weights)
 
     def __call__(self, x: Array, order: int) -> Array:
         factor = math.perm(self.power, order) / self.scale**order
@@ -56,9 +56,12 @@ class _Given:
     functions: Sequence[Callable[..., Any]]
     offset: float
 
-    @property
-    def rule(self) -> tuple[Array, Array]:
-        return unit_rule(16, panels=8)
+    def mean(self, low: Array, width: Array, order: int) -> Array:
+        def across(shares: Array) -> Array:
+            return self(low + width * shares.reshape(-1, *(1,) * low.ndim), order)
+
+        size = float(abs(across(unit_rule(7)[0])).max(initial=0)) or 1.0
+        return size * adaptive(lambda shares: across(shares) / size)
 
     def __call__(self, x: Array, order: int) -> Array:
         if order >= len(self.functions):
@@ -86,11 +89,10 @@ class _Column:
 
 
 def _probed(function: _Monomial | _Given, probe: Probe) -> Array:
-    nodes, weights = function.rule if probe.width.any() else (np.array([0.5]), np.ones(1))
-    x = probe.at[..., None] + probe.width[..., None] * (nodes - 0.5)
-    out = np.zeros(x.shape[:-1])
-    for order in np.unique(probe.order):
-        out = np.where(probe.order == order, (function(x, int(order)) * weights).sum(axis=-1), out)
+    out = np.zeros(np.broadcast_shapes(probe.at.shape, probe.width.shape))
+    for order in np.unique(probe.order).tolist():
+        values = function.mean(probe.low, probe.width, order) if probe.width.any() else function(probe.at, order)
+        out = np.where(probe.order == order, values, out)
     return out
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -12,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from fieldblup.engine.predictor import Predictor
+from fieldblup.engine.trend_terms import covariate_names
 from fieldblup.engine.weights import Weigher, weigher
 from fieldblup.errors import InputError, listed
 from fieldblup.labelled.carrier import Carrier, summary
@@ -22,7 +24,7 @@ from fieldblup.labelled.layout import Layout
 from fieldblup.labelled.measure import Measure, channel_title
 from fieldblup.labelled.planning import next_sites
 from fieldblup.labelled.summaries import flat_targets
-from fieldblup.labelled.support import Support, cell_centres, evenly
+from fieldblup.labelled.support import Support, cell_centres, fractions
 from fieldblup.labelled.targets import Request
 from fieldblup.measures.regions import Cells, Interval
 from fieldblup.measures.signed import Measures
@@ -31,8 +33,6 @@ from fieldblup.measures.sites import Array
 if TYPE_CHECKING:
     from fieldblup.labelled.model import Model
 
-_SAMPLES = 17
-"""Nominal samples of an Interval. No result of a design depends on them."""
 _MOST_WEIGHTS = 100_000_000
 
 
@@ -96,8 +96,8 @@ class Design(Immutable):
         --------
         >>> fb.Model(fb.IntegratedBrownian("t")).design({"t": fb.Interval(1, 2)}).zeta(t=5)
         <Measure ζ at t = 5, on t: Interval(1, 2)>
-          values: 1 atom (2: 1)
-          ∂t: 1 atom (2: 3)
+          values: 1 at (2)
+          ∂t: 3 at (2)
         """
         return self._at_targets("ζ", Request(self._field._layout, target, targets, derivative))
 
@@ -124,7 +124,8 @@ class Design(Immutable):
         if not len(self._predictor.basis):
             raise InputError("The mean is known, so there is no trend to estimate. Use a trend such as 'constant'.")
         labels = self._predictor.basis.labels
-        return self._measure("G", self._weigher.blue(), xr.DataArray(np.arange(len(labels)), {"term": labels}), {})
+        members = xr.DataArray(np.arange(len(labels)), {"term": labels}, attrs={"derivative": (), "cells": False})
+        return self._measure("G", self._weigher.blue(), members, {})
 
     @cached_property
     def _weigher(self) -> Weigher:
@@ -148,7 +149,9 @@ class Design(Immutable):
         members = members.rename({n: f"target_{n}" for n in {*labels, *request.dims} if n in taken})
         measures = self._weigher.zeta(target) if name == "ζ" else self._weigher.blup(target)
         at = {n: labels[n].values for n in layout.names}
-        return self._measure(name, measures, members.assign_attrs(derivative=request.derivative), at)
+        return self._measure(
+            name, measures, members.assign_attrs(derivative=request.derivative, cells=bool(request.cells)), at
+        )
 
     def _measure(self, name: str, measures: Measures, members: xr.DataArray, targets: Mapping[str, Array]) -> Measure:
         predictor, axes = self._predictor, dict(self._weigher.intervals)
@@ -158,7 +161,8 @@ class Design(Immutable):
     def continuous(self, along: str | Sequence[str] | None = None) -> Design:
         """The design that observes, without noise, the whole stretch which this one spans along some coordinates.
 
-        By default those are all that it spans. Along the others it keeps its sites.
+        By default those are all that it spans. Along the others it keeps its sites. Longitudes are unwrapped:
+        from 350° to 10° is the interval from 350 to 370.
 
         Examples
         --------
@@ -166,7 +170,7 @@ class Design(Immutable):
         <Design of values on t: Interval(0.0, 1.0); Model(Exponential('t', length=0.5), trend='constant', noise=0)>
         """
         layout, model = self._field._layout, self.model
-        spans = {name: span(layout, name) for name in layout.names}
+        spans = {name: _span(layout, name) for name in layout.names}
         names = (
             [n for n, one in spans.items() if one] if along is None else [along] if isinstance(along, str) else along
         )
@@ -205,7 +209,7 @@ class Design(Immutable):
         own = self.standard_error(target, derivative=derivative, **targets)
         layout = self._field._layout
         request = Request(layout, target, {n: one for n, one in targets.items() if n in layout.names}, derivative)
-        same = {n: Cells(request.cells[n]) if n in request.cells else request.coords[n] for n in layout.names}
+        same = {name: _unwrapped(request, name) for name in layout.names}
         best = self.continuous(along).standard_error(same, derivative=derivative).variable
         prior = layout.problem.kernel.diagonal(flat_targets(request)[0].take(slice(0, None, 1 + request.size // 100)))
         known = own**2 <= 1e-14 * prior.max()
@@ -271,7 +275,7 @@ class Design(Immutable):
         return f"<Design of {'; '.join(parts)}; {self.model!r}>"
 
 
-def span(layout: Layout, name: str) -> Interval | None:
+def _span(layout: Layout, name: str) -> Interval | None:
     """The stretch of a coordinate that the observations reach, if they are not all at one position."""
     scale, found = layout.scales[name], []
     for key, array in layout.channels.items():
@@ -283,6 +287,17 @@ def span(layout: Layout, name: str) -> Interval | None:
     at = scale.positions(labels)
     ends = (labels if scale.is_time else at)[[np.nanargmin(at), np.nanargmax(at)]]
     return Interval(*ends) if ends[0] < ends[1] else None
+
+
+def _unwrapped(request: Request, name: str) -> Any:
+    """The targets along a coordinate, with longitudes on the turn that `_span` gives."""
+    scale, labels = request.layout.scales[name], request.coords[name]
+    if name not in request.cells:
+        return labels if scale.is_time else xr.Variable(labels.dims, scale.positions(labels.values))
+    cells = Cells(request.cells[name])
+    if scale.is_time:
+        return cells
+    return Cells(scale.positions(scale.centres(cells))[:, None] + scale.widths(cells)[:, None] * [-0.5, 0.5])
 
 
 def _across(layout: Layout, key: Derivative, intervals: Mapping[str, Any]) -> dict[str, Any]:
@@ -305,37 +320,41 @@ def _across(layout: Layout, key: Derivative, intervals: Mapping[str, Any]) -> di
 def planned(model: Model, where: Any, derivatives: Mapping[Any, Any] | None, **solving: Any) -> Design:
     """The design as a field whose data equal the trend's known part."""
     names = model.kernel.coordinates
+    if not isinstance(derivatives or {}, Mapping):
+        raise InputError("`derivatives` maps each derivative to its sites, as in {'x': {'x': [0, 1]}}.")
     given = {derivative_key(key, names): sites for key, sites in (derivatives or {}).items()}
     given = given if where is None else {(): where, **given}
     mean = model.trend if isinstance(model.trend, float) else 0.0
-    blanks = {key: _blank(sites, names, 0.0 if key else mean) for key, sites in given.items()}
+    blanks = {key: _blank(sites, model, 0.0 if key else mean) for key, sites in given.items()}
     channels = as_channels(None, {key: array for key, (array, _) in blanks.items()}, names)
     supports = {key: blanks[key][1] for key in channels}
     first = next(iter(supports.values()))
-    for key, support in supports.items():
-        for name in names:
-            own, shared = support.get(name), first.get(name)
-            if (
-                Interval in (type(own), type(shared))
-                and own != shared
-                and not (name in key and isinstance(shared, Interval))
-            ):
-                raise InputError(
-                    f"Along {name!r} every channel must be observed on the same Interval; the closed forms need that."
-                )
+    for (key, support), name in itertools.product(supports.items(), names):
+        own, shared = support.get(name), first.get(name)
+        implied = name in key and isinstance(shared, Interval)
+        if Interval in (type(own), type(shared)) and own != shared and not implied:
+            raise InputError(
+                f"Along {name!r} every channel must be observed on the same Interval; the closed forms need that."
+            )
     return Design(Field(Layout(model, channels, supports, **solving)))
 
 
-def _blank(sites: Any, names: Sequence[str], value: float) -> tuple[xr.DataArray, Support]:
+def _blank(sites: Any, model: Model, value: float) -> tuple[xr.DataArray, Support]:
+    names = model.kernel.coordinates
     if isinstance(sites, xr.DataArray) and sites.dtype == bool:
         return xr.DataArray(np.where(sites.values, value, np.nan), sites.coords, sites.dims), {}
+    if isinstance(sites, xr.Dataset):
+        known = [*names, *covariate_names(model.trend)]
+        sites = {name: sites[name] for name in sites.variables if name in sites.indexes or name in known}
     if not isinstance(sites, Mapping):
         raise InputError(
             "A design's sites are a mapping from coordinate to points, Interval or Cells, or a boolean DataArray."
         )
     if missing := [name for name in names if name not in sites]:
         raise InputError(f"The design lacks the coordinate {listed(missing)}; it has {listed(sites)}.")
-    coords = {name: _labels(name, one) for name, one in sites.items()}
+    support = {name: one for name, one in sites.items() if isinstance(one, Interval | Cells)}
+    intervals = sum(isinstance(one, Interval) for one in support.values())
+    coords = {name: _labels(name, one, intervals) for name, one in sites.items()}
     try:
         grid = xr.Dataset(coords=coords)
     except ValueError as error:
@@ -343,15 +362,16 @@ def _blank(sites: Any, names: Sequence[str], value: float) -> tuple[xr.DataArray
     dims = list(dict.fromkeys(dim for name in names for dim in grid[name].dims))
     if stray := [name for name in sites if not set(grid[name].dims) <= set(dims)]:
         raise InputError(f"The design names {listed(stray)}, but the kernel's coordinates are {listed(names)}.")
-    blank = xr.DataArray(np.full([grid.sizes[dim] for dim in dims], value), grid.coords, dims)
-    return blank, {name: one for name, one in sites.items() if isinstance(one, Interval | Cells)}
+    return xr.DataArray(np.full([grid.sizes[dim] for dim in dims], value), grid.coords, dims), support
 
 
-def _labels(name: str, sites: Any) -> Any:
+def _labels(name: str, sites: Any, intervals: int) -> Any:
     if isinstance(sites, Cells):
         return cell_centres(name, sites)
     if isinstance(sites, Interval):
-        return evenly(sites, _SAMPLES)
+        # These samples only show that the trend is determined. They are uneven, so that no wave hides between them.
+        return fractions(sites, np.linspace(0, 1, max(round(min(4096 ** (1 / intervals), 256)), 7)) ** 1.1)
     if isinstance(sites, xr.DataArray):
         return sites.variable
-    return sites if isinstance(sites, tuple) and isinstance(sites[0], str) else np.asarray(sites)
+    is_named = isinstance(sites, tuple) and len(sites) > 1 and np.ndim(sites[1]) > 0
+    return sites if is_named else np.asarray(sites)

@@ -149,6 +149,8 @@ def _summed(
     what = channel_name(key, array)
     theirs: dict[Hashable, Hashable] = {}
     for name in carrier.names:
+        if not weights[name].ndim and name in array.dims:
+            weights = weights.expand_dims(name)
         if array[name].ndim == weights[name].ndim and not set(weights[name].dims) <= set(array.dims):
             theirs |= dict(zip(array[name].dims, weights[name].dims, strict=True))
     array = array.swap_dims(theirs) if theirs else array

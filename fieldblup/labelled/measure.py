@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -34,7 +34,7 @@ class Measure(Immutable):
     >>> design = fb.Model(fb.Exponential("t", rate=2)).design({"t": fb.Interval(0, 1)})
     >>> design.blup(t=2)
     <Measure Q* at t = 2, on t: Interval(0, 1)>
-      values: 2 atoms (0: 0.2162, 1: 0.3515); a density along t of mass 0.4323
+      values: 0.2162 at (0), 0.3515 at (1); a density along t of mass 0.4323
     """
 
     name: str
@@ -144,9 +144,9 @@ class Measure(Immutable):
         """What a known mean adds to the integral of the data, to make it the prediction; else 0."""
         mean = self._carrier.known_mean
         if not mean:
-            return xr.zeros_like(self._members, dtype=float).rename("offset")
+            return self._each(np.zeros(self._measures.count)).rename("offset")
         mass = self._each(self._measures.integral(lambda at, orders: np.array(float(not any(orders.values())))))
-        return (mean * (float(not self._members.attrs["derivative"]) - mass)).drop_attrs(deep=False).rename("offset")
+        return (mean * (float(not self._members.attrs["derivative"]) - mass)).rename("offset")
 
     def plot(self) -> Figure:
         """Draw the atoms and densities, with a panel for each derivative, for a design of one or two coordinates."""
@@ -158,6 +158,9 @@ class Measure(Immutable):
         if (key := derivative_key(derivative, self._carrier.names)) not in self.derivatives:
             raise InputError(f"The measure does not act on the derivative {key!r}, only on {listed(self.derivatives)}.")
         return key
+
+    def _places(self, name: str) -> Array:
+        return self._measures.atoms(name, self._members.values.ravel())
 
     def _each(self, values: Array) -> xr.DataArray:
         return xr.DataArray(values[self._members.values], self._members.coords, self._members.dims)
@@ -175,54 +178,64 @@ class Measure(Immutable):
                 labels[name] = scale.labels(np.atleast_1d(dense[name]))
                 read[name] = partial(Line.density, at=scale.positions(labels[name]), order=order)
             else:
-                at = self._measures.atoms(name, self._members.values.ravel())
+                at = self._places(name)
                 labels[name], read[name] = carrier.labels(name, at), partial(Line.atoms, at=at, order=order)
         table = carrier.table(self._measures, self._members, key, read)
         return self._noted(table.assign_coords({n: (n, one, carrier.attrs[n]) for n, one in labels.items()}))
 
-    def _title(self, member: xr.DataArray) -> str:
+    @property
+    def _title(self) -> str:
         """The measure's name, and the labels that all its members share."""
-        key, labels = member.attrs.get("derivative"), {str(n): c.values for n, c in member.coords.items() if not c.ndim}
+        members = self._members
+        key, labels = members.attrs["derivative"], {str(n): c.values for n, c in members.coords.items() if not c.ndim}
         place = ", ".join(f"{name.removeprefix('target_')} = {_label(value)}" for name, value in labels.items())
-        return (
-            self.name
-            + (f" for {channel_title(key)}" if key else "")
-            + f" {'of' if self.name == 'G' else 'at'} {place}" * bool(place)
-        )
+        words = [
+            self.name,
+            f"for {channel_title(key)}" * bool(key),
+            "in the cell" * members.attrs["cells"],
+            f"{'for' if self.name == 'G' else 'at'} {place}" * bool(place),
+        ]
+        return " ".join(word for word in words if word)
+
+    def _singles(self) -> Iterator[Measure]:
+        for index in np.ndindex(self._members.shape):
+            yield Measure(self.name, self._measures, self._carrier, self._members[index], self.notes)
 
     def __repr__(self) -> str:
-        lines = [f"<Measure {self._title(self._members)}, on {self._carrier.summary}>"]
-        for index in itertools.islice(np.ndindex(self._members.shape), 4):
-            member = self._members[index]
-            lines += [f" {self._title(member)}"] if index else []
-            one = Measure(self.name, self._measures, self._carrier, member)
-            parts = {key: one._contents(key) for key in self.derivatives}
+        members, lines = self._members, [f"<Measure {self._title}, on {self._carrier.summary}>"]
+        for one in itertools.islice(self._singles(), 4):
+            parts = {key: "; ".join(one._atoms(key) + one._densities(key)) for key in self.derivatives}
+            lines += [f" {one._title}"] * bool(members.ndim)
             lines += [f"  {channel_title(key)}: {text}" for key, text in parts.items() if text] or ["  zero"]
             lines += [f"  the known mean adds {float(one.offset):.4g}"] if self._carrier.known_mean else []
-        lines += [f" and {self._members.size - 4} more along {listed(self._members.dims)}"] * (self._members.size > 4)
+        lines += [f" and {members.size - 4} more along {listed(members.dims)}"] * (members.size > 4)
         return "\n".join([*lines, *self.notes])
 
-    def _contents(self, key: Derivative) -> str:
-        weights, carrier, parts = self.weights(key), self._carrier, []
-        if count := int(np.count_nonzero(weights)):
-            shown = f"of sum {float(weights.sum()):.4g}"
-            if count <= 4:
-                sites = (weights[tuple(index)] for index in np.argwhere(weights.values))
-                entries = (
-                    f"{' '.join(_label(s[name].values) for name in carrier.names)}: {s.item():.4g}" for s in sites
-                )
-                shown = f"({', '.join(entries)})"
-            parts.append(f"{count} atom{'s' * (count > 1)} {shown}")
+    def _atoms(self, key: Derivative) -> list[str]:
+        weights, names = self.weights(key), self._carrier.names
+        found = np.argwhere(abs(weights.values) > 1e-13 * abs(weights.values).max())
+        if len(found) > 4:
+            return [f"{len(found)} atoms of sum {_total(weights.values)}"]
+        sites = (weights[tuple(index)] for index in found)
+        entries = [f"{site.item():.4g} at ({', '.join(_label(site[n].values) for n in names)})" for site in sites]
+        return [", ".join(entries)] if entries else []
+
+    def _densities(self, key: Derivative) -> list[str]:
+        carrier, parts = self._carrier, []
         for along in subsets(list(carrier.axes))[1:]:
-            read = {name: partial(Line.mass, order=key.count(name), dense=name in along) for name in carrier.axes}
-            mass, variation = (
-                float(size(carrier.table(self._measures, self._members, key, read)).sum()) for size in (np.real, np.abs)
-            )
-            if variation > 1e-13:
-                parts.append(
-                    f"a density along {' and '.join(along)} of mass {round(mass / variation, 12) * variation:.4g}"
-                )
-        return "; ".join(parts)
+            read = {
+                name: partial(Line.masses, order=key.count(name))
+                if name in along
+                else partial(Line.atoms, at=self._places(name), order=key.count(name))
+                for name in carrier.axes
+            }
+            masses = carrier.table(self._measures, self._members, key, read).values
+            parts += [f"a density along {' and '.join(along)} of mass {_total(masses)}"] * bool(masses.any())
+        return parts
+
+
+def _total(parts: Array) -> str:
+    return f"{parts.sum():.4g}" if abs(parts.sum()) > 1e-12 * abs(parts).sum() else "0"
 
 
 def subsets(names: Sequence[str]) -> list[tuple[str, ...]]:

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.collections import LineCollection
 from matplotlib.colors import CenteredNorm
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from fieldblup.errors import InputError, listed
@@ -17,6 +18,7 @@ from fieldblup.labelled.carrier import Carrier
 from fieldblup.labelled.channels import Derivative
 from fieldblup.labelled.measure import Measure, channel_title, subsets
 from fieldblup.labelled.support import evenly
+from fieldblup.measures.sites import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,11 +42,10 @@ def draw(measure: Measure) -> Figure:
     rows = math.ceil(members.size * len(keys) / columns)
     figure, grid = plt.subplots(rows, columns, figsize=(4.6 * columns, 3.5 * rows), squeeze=False, layout="constrained")
     panels = iter(grid.flat)
-    for index in np.ndindex(members.shape):
-        one = Measure(measure.name, measure._measures, carrier, members[index])
+    for one in measure._singles():
         for key, axes in zip(keys, panels, strict=False):
             (_on_a_line if len(carrier.names) == 1 else _on_a_plane)(axes, _parts(one, key), carrier)
-            axes.set_title(f"{one._title(members[index])}: {channel_title(key)}", parse_math=False, fontsize="medium")
+            axes.set_title(f"{one._title}: {channel_title(key)}", parse_math=False, fontsize="medium")
             for name, label in zip(carrier.names, (axes.set_xlabel, axes.set_ylabel), strict=False):
                 label(_axis_title(one.weights(key)[name]), parse_math=False)
     for unused in panels:
@@ -72,6 +73,9 @@ def _numbers(axis: Any, carrier: Carrier, part: xr.DataArray, name: str) -> Any:
     if labels.dtype.kind in "mO":
         return carrier.scales[name].positions(labels) / 86400
     axis.update_units(labels.ravel())
+    if labels.dtype.kind == "M":
+        axis.set_major_locator(AutoDateLocator(minticks=3, maxticks=7))
+        axis.set_major_formatter(ConciseDateFormatter(axis.get_major_locator()))
     return np.reshape(axis.convert_units(labels.ravel()), labels.shape)
 
 
@@ -97,16 +101,22 @@ def _on_a_plane(axes: Axes, parts: Parts, carrier: Carrier) -> None:
         if len(along) == 2:
             axes.pcolormesh(x, y, part.values, shading="gouraud", **colours)
         elif along:
-            points, values = np.stack([x, y], axis=-1).reshape(-1, x.shape[-1], 2), part.values.reshape(-1, x.shape[-1])
-            segments = np.stack([points[:, :-1], points[:, 1:]], axis=2).reshape(-1, 2, 2)
-            axes.add_collection(LineCollection(list(points), colors="0.3", linewidths=6, capstyle="projecting"))
-            middles = (values[:, :-1] + values[:, 1:]).ravel() / 2
-            axes.add_collection(
-                LineCollection(list(segments), array=middles, linewidths=5, capstyle="projecting", **colours)
-            )
+            _lines(axes, np.stack([x, y], axis=-1).reshape(-1, x.shape[-1], 2), part.values, colours)
         else:
             sizes = min(1.0, 150 / part.size) * (20 + 130 * abs(part.values) / largest)
             dots = axes.scatter(x, y, sizes, part.values, edgecolors="0.3", linewidths=0.5, zorder=3, **colours)
     axes.use_sticky_edges = False
     axes.margins(0.07)
     axes.figure.colorbar(dots, ax=axes, label="weight, or density × extent" if carrier.axes else "weight")
+
+
+def _lines(axes: Axes, points: Array, values: Array, colours: dict[str, Any]) -> None:
+    """Every line thin, and those with a density as coloured bands."""
+    axes.add_collection(LineCollection(list(points), colors="0.5", linewidths=0.6))
+    values = values.reshape(points.shape[:2])
+    points, values = points[values.any(axis=1)], values[values.any(axis=1)]
+    segments = np.stack([points[:, :-1], points[:, 1:]], axis=2).reshape(-1, 2, 2)
+    style: dict[str, Any] = {"capstyle": "projecting", "snap": False, "zorder": 2.5}
+    axes.add_collection(LineCollection(list(points), colors="0.5", linewidths=6.5, **style))
+    middles = (values[:, :-1] + values[:, 1:]).ravel() / 2
+    axes.add_collection(LineCollection(list(segments), array=middles, linewidths=5, **style, **colours))

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Mapping, Sequence
-from functools import cache
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from fieldblup.engine.blup import Blup
 from fieldblup.engine.placement import best_sites
 from fieldblup.engine.predictor import Predictor
 from fieldblup.engine.trend import UndeterminedTrend
-from fieldblup.errors import InputError, listed
+from fieldblup.errors import FieldblupWarning, InputError, listed
 from fieldblup.kernels.nugget import spelled_out, without_nugget
 from fieldblup.kernels.parameters import positive
 from fieldblup.labelled.scales import scale_for
@@ -67,7 +67,7 @@ def next_sites(predictor: Predictor, count: Any, region: Request, candidates: Re
 def coarsest_grid(
     model: Model, standard_error: Any, region: Any, derivatives: Sequence[Any] = (), neighbours: int | None = None
 ) -> xr.Dataset:
-    """See `Model.coarsest_grid`. The number of cells is doubled until the error is met, and then bisected."""
+    """See `Model.coarsest_grid`."""
     wanted, region = positive(standard_error, "The wanted standard error"), _intervals(region, model.kernel.coordinates)
     model._check_complete()
     if (nugget := without_nugget(spelled_out(model.kernel))[1]) >= wanted**2:
@@ -80,7 +80,6 @@ def coarsest_grid(
     def grid(cells: int) -> dict[str, Array]:
         return {name: evenly(one, max(math.ceil(cells * shares[name] - 1e-9), 1) + 1) for name, one in region.items()}
 
-    @cache
     def error(cells: int) -> tuple[float, Mapping[str, str]]:
         nodes = grid(cells)
         try:
@@ -91,24 +90,28 @@ def coarsest_grid(
             return math.inf, {}
         return _largest_error(design, region, {name: len(one) - 1 for name, one in nodes.items()})
 
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FieldblupWarning)  # those of the grid that is chosen come below
+        best = _least(lambda cells: error(cells)[0], wanted, lambda cells: math.prod(map(len, grid(cells).values())))
+    spacings = {f"spacing_{name}": nodes[1] - nodes[0] for name, nodes in grid(best).items()}
+    return xr.Dataset({**spacings, "standard_error": ((), *error(best))}, grid(best))
+
+
+def _least(error: Callable[[int], float], wanted: float, nodes: Callable[[int], int]) -> int:
+    """The number of cells that meets an error, by doubling and then bisecting."""
     low, high = 0, 1
-    while error(high)[0] > wanted:
-        finer = next((n for n in (2 * high, high + 1 + high // 4) if _size(grid(n)) <= MOST_NODES), None)
+    while (left := error(high)) > wanted:
+        finer = next((n for n in (2 * high, high + 1 + high // 4) if nodes(n) <= MOST_NODES), None)
         if finer is None:
             raise InputError(
-                f"A grid of {_size(grid(high)):,} nodes still leaves a standard error of {error(high)[0]:.3g}, and the "
-                f"search ends at {MOST_NODES:,}. Ask for a larger error, or for a part of the region."
+                f"A grid of {nodes(high):,} nodes still leaves a standard error of {left:.3g}, and the search ends at "
+                f"{MOST_NODES:,}. Ask for a larger error, or for a part of the region."
             )
         low, high = high, finer
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (middle, high) if error(middle)[0] > wanted else (low, middle)
-    spacings = {f"spacing_{name}": nodes[1] - nodes[0] for name, nodes in grid(high).items()}
-    return xr.Dataset({**spacings, "standard_error": ((), *error(high))}, grid(high))
-
-
-def _size(grid: Mapping[str, Array]) -> int:
-    return math.prod(map(len, grid.values()))
+        low, high = (middle, high) if error(middle) > wanted else (low, middle)
+    return high
 
 
 def _intervals(region: Any, names: Sequence[str]) -> dict[str, Interval]:

@@ -53,7 +53,7 @@ def adaptive(function: Callable[[Array], Array], tolerance: float = 1e-12) -> Ar
     total = np.zeros(whole.shape[1:])
     while len(starts):
         if len(starts) > 2**12:
-            raise SolverError("The function is too rough to integrate. Sample it, and integrate the samples instead.")
+            raise SolverError("A function varies too fast to be integrated. Use a smoother one, or a shorter stretch.")
         width /= 2
         starts = starts[:, None] + [0, width]
         halves = sums(starts.ravel(), width).reshape(len(starts), 2, *total.shape)

@@ -24,11 +24,18 @@ class Interval:
     b: Any
 
     def __post_init__(self) -> None:
-        if np.ndim(self.a) or np.ndim(self.b) or not self.a < self.b:
-            raise InputError(f"An Interval needs two ends with a < b, not {self.a!r} and {self.b!r}.")
+        for name, end in (("a", self.a), ("b", self.b)):
+            if hasattr(end, "ndim") and not end.ndim:
+                object.__setattr__(self, name, np.asarray(end)[()])
+        try:
+            valid = not np.ndim(self.a) and not np.ndim(self.b) and self.a < self.b
+        except TypeError:
+            valid = False
+        if not valid or any(isinstance(end, float) and np.isinf(end) for end in (self.a, self.b)):
+            raise InputError(f"An Interval needs two finite ends with a < b, not {self.a!r} and {self.b!r}.")
 
     def __repr__(self) -> str:
-        return f"Interval({self.a}, {self.b})"
+        return f"Interval({self.a!s}, {self.b!s})"
 
 
 @dataclass(frozen=True, init=False, eq=False)

@@ -43,13 +43,13 @@ class Line:
             out = out + self.smooth(np.clip(at, a, b)) * ((at >= a) & (at <= b))
         return np.where(np.isnan(at), np.nan, out)
 
-    def mass(self, order: int, dense: bool) -> Array:
-        """The measure cut into parts that add up to the mass of its atoms, or of its density."""
-        kept = (self.probe.order == order) & ((self.probe.width > 0) == dense)
-        x, w = unit_rule(8, panels=8)
-        length, smooth = np.ptp(self.ends), self.smooth if dense and not order else None
-        spread = np.zeros((len(self.weights), len(x))) if smooth is None else smooth(self.ends[0] + length * x)
-        return np.hstack([(self.weights @ kept)[:, None], spread * w * length])
+    def masses(self, order: int) -> Array:
+        """The mass of the density, in parts."""
+        (x, w), length = unit_rule(8, panels=8), np.ptp(self.ends)
+        constant = self.weights @ ((self.probe.order == order) & (self.probe.width > 0))
+        if self.smooth is None or order:
+            return np.column_stack([constant, np.zeros((len(constant), len(x)))])
+        return np.column_stack([constant, self.smooth(self.ends[0] + length * x) * w * length])
 
     def on_samples(self, trace: Trace, pieces: int = 256) -> Array:
         """The weights on a trace's samples that integrate it. A smooth density is cut into at least `pieces`."""

@@ -50,6 +50,10 @@ class Trace:
 
     def combine(self, t: Array, weights: Array, order: int = 0) -> Array:
         """Σ weights × (a derivative at t), as weights on the samples; one row for each row of `weights`."""
-        start, values = self.at(t, order)
-        index = (start[:, None] + np.arange(values.shape[1])).ravel()
-        return np.array([np.bincount(index, (row[:, None] * values).ravel(), self.size) for row in weights])
+        out = np.zeros((len(weights), self.size))
+        for run in (slice(k, k + 2**15) for k in range(0, len(t), 2**15)):
+            start, values = self.at(t[run], order)
+            first, index = start.min(), (start[:, None] - start.min() + np.arange(values.shape[1])).ravel()
+            for total, row in zip(out, weights, strict=True):
+                total[first : first + index.max() + 1] += np.bincount(index, (row[run, None] * values).ravel())
+        return out

@@ -159,18 +159,32 @@ class IntervalAxis(Axis):
         start, (a, b), end = self._start(functions), self.ends, self.points(self.ends[1:])
         least = functions(end)[:, 0] ** 2 / self.kernel.diagonal(end)  # a scale for an energy that is all rounding
         previous = np.full((len(start),) * 2, np.inf)
-        for panels in 2 ** np.arange(2, 15):
+        for panels in 2 ** np.arange(5, 15):
             x, w = unit_rule(16, int(panels))
             energy = self.process.energy(a + (b - a) * x, self._jet(functions, a + (b - a) * x))
             gram = start @ self._precision_at(a) @ start.T + (b - a) * (energy * w) @ energy.T / self._sill
             norms = np.sqrt(gram.diagonal() + least)
             if (abs(gram - previous) <= 1e-11 * np.outer(norms, norms)).all():
+                self._check_derivatives(functions, int(panels))
                 return gram, self.function_line(functions).on_samples(self.trace, 4 * int(panels))
             previous = gram
         raise SolverError(
             f"The trend is not smooth enough along {self.coordinate!r} for a continuous observation. Use a smoother "
             "one, or observe at points."
         )
+
+    def _check_derivatives(self, functions: Functions, panels: int) -> None:
+        """Each derivative must integrate to the one before it; at a jump or a kink the measure would lack an atom."""
+        (x, w), (a, b) = unit_rule(16, panels), self.ends
+        at_nodes, at_edges = (self._jet(functions, t) for t in (a + (b - a) * x, np.linspace(a, b, panels + 1)))
+        for order in range(2 * self.process.size):
+            values, parts = at_edges(order), (b - a) * w * at_nodes(order + 1)
+            missed = np.cumsum(parts, axis=1)[:, 15::16] - (values[:, 1:] - values[:, :1])
+            if (abs(missed).max(axis=1) > 1e-3 * abs(parts).sum(axis=1) + 1e-9 * abs(values).max(axis=1)).any():
+                raise InputError(
+                    f"Along {self.coordinate!r} the derivative of order {order + 1} that a Function of the trend lists "
+                    "is not that of the entry before it, or that entry jumps. Mend the list, or observe at points."
+                )
 
     def load_functions(self, functions: Functions) -> Any:
         return functions
