@@ -36,6 +36,11 @@ class LocalBlup(Predictor):
         self.basis, self.count = Basis(trend, self.observations), count
         self.columns = self.basis.columns(self.observations).values
         self.basis.check_determined(self.columns)
+        if len(self.basis) and not self.observations.variance(self.kernel).all():
+            raise InputError(
+                "At its origin the kernel has no variance, so an observation there fixes the trend, which "
+                "neighbourhoods cannot do. Choose an earlier `origin`, add `noise`, or leave out `neighbours`."
+            )
         self.near = Neighbourhoods(self.kernel, self.observations.sites, self.observations.noise)
         self.radius = np.inf if radius is None else radius / self._first_length()
         within = "" if radius is None else f" within {radius:g}"

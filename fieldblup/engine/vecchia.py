@@ -1,6 +1,5 @@
 """Vecchia's approximation: each observation is conditioned on its nearest predecessors in a random order."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -46,42 +45,13 @@ def whitening_rows(kernel: Kernel, sites: Sites, noise: Array, rows: Array, near
     return sparse_rows(index.T, values.T, sites.size), 1 / values[0]
 
 
-def _ordered_rows(kernel: Kernel, sites: Sites, noise: Array, order: Array, skip: int) -> Any:
-    ranks, points = np.arange(skip, len(order)), kernel.embed(sites)[order]
-    near = predecessors(points, ranks, NEIGHBOURS)
-    return whitening_rows(kernel, sites, noise, order[ranks], np.where(near >= 0, order[near], -1))[0]
-
-
 class Vecchia:
     """K⁻¹ ≈ RᵀR with a sparse R."""
 
     def __init__(self, kernel: Kernel, sites: Sites, noise: Array) -> None:
-        self.rows = _ordered_rows(kernel, sites, noise, np.random.default_rng(0).permutation(sites.size), 0)
+        order = np.random.default_rng(0).permutation(sites.size)
+        near = predecessors(kernel.embed(sites)[order], np.arange(sites.size), NEIGHBOURS)
+        self.rows = whitening_rows(kernel, sites, noise, order, np.where(near >= 0, order[near], -1))[0]
 
     def solve(self, columns: Array) -> Array:
         return np.asarray(self.rows.T @ (self.rows @ columns))
-
-
-def gap_covariance(kernel: Kernel, sites: Sites, noise: Array, gaps: Array) -> Callable[[Array], Array]:
-    """An approximate product with the covariance of the gaps given the other sites, from ordering the gaps last."""
-    shuffle = np.random.default_rng(0).permutation(len(gaps))
-    order = np.concatenate([np.setdiff1d(np.arange(sites.size), gaps, assume_unique=True), gaps[shuffle]])
-    return _Triangular(_ordered_rows(kernel, sites, noise, order, sites.size - len(gaps))[:, gaps[shuffle]], shuffle)
-
-
-class _Triangular:
-    """(RᵀR)⁻¹ for a matrix R that is lower triangular in the order `shuffle`."""
-
-    def __init__(self, lower: Any, shuffle: Array) -> None:
-        self._lower, self._shuffle = lower.tocsc(), shuffle
-        self._factor = scipy.sparse.linalg.splu(
-            self._lower, permc_spec="NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1
-        )
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Triangular, (self._lower, self._shuffle)
-
-    def __call__(self, vector: Array) -> Array:
-        out = np.empty_like(vector)
-        out[self._shuffle] = self._factor.solve(self._factor.solve(vector[self._shuffle], trans="T"))
-        return out

@@ -160,7 +160,8 @@ class Field(Immutable):
         return graph.stacks(layout, self._stack, (storage.identity(self.model), layout.arrays, sites, solving))
 
     def _described(self, result: xr.Dataset, request: Request) -> xr.Dataset:
-        layout, notes = self._layout, list(self._layout.notes)
+        layout, report = self._layout, self.model.report
+        notes = [*layout.notes, *(report.notes if report else ())]
         if self._stack is None:
             small = sum(sites.size for sites in layout.sites) <= limits.EXACT and layout.problem.neighbours is None
             bound = self.solver == "neighbours" or self.solver.endswith("cg")

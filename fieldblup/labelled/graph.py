@@ -115,8 +115,8 @@ def _pieces(outer: Sequence[int], inner: Sequence[int]) -> list[tuple[int, int, 
     return [(k, outer[k], start, start + size) for k, start, size in zip(holders.tolist(), offsets, inner, strict=True)]
 
 
-def _output_chunks(request: Request, batch: Chunks, wanted: Any) -> Chunks:
-    """A number sets the targets' dimensions. What is not set follows the target's own chunks, or `TILE`."""
+def wanted_chunks(request: Request, wanted: Any) -> dict[Hashable, Any]:
+    """The sizes by dimension. A number sets the targets' dimensions; what is not set follows the target's chunks."""
     if isinstance(wanted, tuple | list) and len(wanted) == len(request.result_dims):
         wanted = dict(zip(request.result_dims, wanted, strict=True))
     if not isinstance(wanted, Mapping):
@@ -136,6 +136,12 @@ def _output_chunks(request: Request, batch: Chunks, wanted: Any) -> Chunks:
             or (isinstance(size, int | np.integer) and (size > 0 or size == -1))
         ):
             raise InputError(f"`chunks` along {dim!r} must be a positive whole number, -1 or 'auto', not {size!r}.")
+    return sizes
+
+
+def _output_chunks(request: Request, batch: Chunks, wanted: Any) -> Chunks:
+    """What is not set follows `TILE`."""
+    sizes = wanted_chunks(request, wanted)
     spec = tuple(sizes.get(dim, "auto") for dim in request.all_dims[len(batch) :])
     tile = da.core.normalize_chunks(spec, request.shape[len(batch) :], limit=8 * TILE, dtype=np.dtype(float))
     room, leading = max(1, TILE // max(1, math.prod(map(max, tile)))), []

@@ -254,3 +254,28 @@ def test_a_long_length_reproduces_its_data():
     out = fb.Model(product((1.5, 1.5), (500, 500))[0]).condition(data).predict()
     assert abs(out.prediction - data).max() < 1e-6 * data.std()
     assert out.standard_error.max() < 1e-6
+
+
+@pytest.mark.parametrize("solver", ["kronecker+schur", "kronecker+cg"])
+def test_a_gap_under_a_very_long_length_leaves_the_trend_estimable(solver):
+    x = np.arange(60.0)
+    data = xr.DataArray(np.sin(x / 40)[:, None] * np.cos(x / 50), {"x": x, "y": x})
+    model = fb.Model(product((2.5, 2.5), (200, 200))[0], "linear")
+    field = model.condition(data.where((data.x != 20) | (data.y != 30)), solver=solver)
+    assert abs(field.predict(error=False).prediction - data).max() < 1e-8
+    np.testing.assert_allclose(field.trend.covariance, model.condition(data).trend.covariance, rtol=1e-4, atol=1e-9)
+
+
+@pytest.mark.parametrize("largest", [10_000, 400])
+def test_a_large_hole_under_a_product_kernel_needs_few_iterations(largest, monkeypatch):
+    monkeypatch.setattr("fieldblup.engine.conjugate_gradients.MOST_STEPS", 30 if largest > 900 else 150)
+    monkeypatch.setattr("fieldblup.engine.gap_precision._LARGEST_HOLE", (largest,) * 4)
+    x = np.arange(40.0)
+    data = xr.DataArray(np.sin(x / 9)[:, None] * np.cos(x / 7), {"x": x, "y": x})
+    data[5:35, 5:35] = np.nan
+    kernel, covariance = product((1.5, 1.5), (6, 6))
+    out = fb.Model(kernel).condition(data, solver="kronecker+cg").predict(x=[20.0, 7.5], y=[19.5])
+    expected = oracle.krige(
+        covariance, oracle.polynomial(0), [(oracle.grid(x, x), data.values, 0)], oracle.grid([20, 7.5], [19.5])
+    )
+    np.testing.assert_allclose(out.prediction.values.ravel(), expected[0], rtol=0, atol=1e-8)

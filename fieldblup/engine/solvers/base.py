@@ -178,5 +178,5 @@ def solved_squares(solve: Callable[[Array], Array], rows: Array, places: Array, 
     return total
 
 
-NEGLIGIBLE = 1e-13
+NEGLIGIBLE = 1e-12
 """A weight on a gap, relative to the largest, whose share of the variance is below rounding."""

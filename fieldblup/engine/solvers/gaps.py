@@ -11,6 +11,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,14 +19,16 @@ import numpy as np
 from fieldblup import limits
 from fieldblup.engine.cholesky import Cholesky
 from fieldblup.engine.conjugate_gradients import NOTE, conjugate_gradients
+from fieldblup.engine.gap_precision import GapPrecision
 from fieldblup.engine.lattice import Lattice
 from fieldblup.engine.neighbourhoods import BOUND_NOTE, Neighbourhoods
 from fieldblup.engine.solvers.base import Evaluation, LatticeSolver, Plan, Solver, Structure, solved_squares
+from fieldblup.engine.solvers.iterative import Iterative
 from fieldblup.engine.solvers.kronecker import Kronecker
 from fieldblup.engine.solvers.smoother import Smoother
 from fieldblup.engine.solvers.spectral import Spectral
 from fieldblup.engine.tensors import Product, along_columns, outer
-from fieldblup.engine.vecchia import gap_covariance
+from fieldblup.engine.trend import Columns
 from fieldblup.measures.sites import Array, Sites
 
 COMPLETE: tuple[type[LatticeSolver], ...] = (Kronecker, Smoother, Spectral)
@@ -39,7 +42,7 @@ class Gaps(Solver):
         for solver in COMPLETE:
             filled = solver.plan_filled(structure)
             if filled is not None and filled[2] and (gaps := filled[0].gaps) is not None and len(gaps):
-                preferred = cls._suits(solver, filled[0], gaps)
+                preferred = cls._suits(solver, filled[0], gaps, structure)
                 return (
                     None
                     if preferred is None
@@ -53,7 +56,7 @@ class Gaps(Solver):
 
     @classmethod
     @abstractmethod
-    def _suits(cls, complete: type[LatticeSolver], lattice: Lattice, gaps: Array) -> bool | None:
+    def _suits(cls, complete: type[LatticeSolver], lattice: Lattice, gaps: Array, structure: Structure) -> bool | None:
         """Whether this way is preferred, or None if it is not possible."""
 
     def __init__(self, complete: LatticeSolver, structure: Structure) -> None:
@@ -62,8 +65,8 @@ class Gaps(Solver):
         self.condition, self.cautions = complete.condition, complete.cautions
 
     @abstractmethod
-    def _fill(self, grid: Array) -> None:
-        """Predict the gaps of flat grids, in place."""
+    def _fill(self, grid: Array, offset: Array, scale: Array) -> None:
+        """Set the gaps of flat grids, in place, so that `_pull` + `offset` vanishes; `scale` is each one's size."""
 
     def _pull(self, grid: Array) -> Array:
         """(A⁻¹y)_G."""
@@ -71,7 +74,7 @@ class Gaps(Solver):
 
     def _filled(self, values: Array) -> Array:
         grid = self.lattice.scatter(values)
-        self._fill(grid.reshape(len(grid), -1))
+        self._fill(grid.reshape(len(grid), -1), np.zeros((len(grid), 1)), abs(values).max(axis=1))
         return grid
 
     def solve(self, values: Array) -> Array:
@@ -80,13 +83,34 @@ class Gaps(Solver):
     def load(self, values: Array) -> Array:
         return self.complete.load_grid(self._filled(values))
 
+    def gram(self, columns: Columns) -> tuple[Array, Array]:
+        """Without noise, only the small change from a function to its prediction in the gaps goes through A⁻¹.
+
+        The function itself is so smooth that the rounding of A⁻¹ would swamp it when the lengths are long.
+        """
+        if not (columns.separable and isinstance(self.complete, Kronecker)):
+            grid = self._filled(columns.values)
+            dual = self.lattice.gather(self.complete.solve_grid(grid))
+            self._filled_columns = columns, grid
+            return dual @ columns.values.T, dual
+        gram, dual = self.complete.gram_grid(columns)
+        change, shape = np.zeros_like(dual), (-1, *self.lattice.shape)
+        self._fill(change, dual[:, self.gaps], abs(columns.values).max(axis=1))
+        self._filled_columns = columns, columns.along(self.lattice.sites) + change.reshape(shape)
+        full = dual.reshape(shape) + self.complete.solve_grid(change.reshape(shape))
+        return gram + change @ dual.T, self.lattice.gather(full)
+
+    def load_columns(self, columns: Columns, dual: Array | None = None) -> Any:
+        known, grid = vars(self).pop("_filled_columns", (None, None))  # what `gram` has just solved for
+        return self.complete.load_grid(grid if known is columns else self._filled(columns.values))
+
 
 class FactorisedGaps(Gaps):
     _factors: list[Cholesky]
     """Their Kronecker product is S⁻¹."""
 
     @abstractmethod
-    def _variance(self, target: Sites) -> Product:
+    def _variance(self, target: Sites, where: Array | None) -> Product:
         """ζ_Gᵀ S ζ_G."""
 
     def _adopt(self, factors: list[Cholesky]) -> None:
@@ -94,16 +118,16 @@ class FactorisedGaps(Gaps):
         self.condition = max(self.condition, *(factor.condition for factor in factors))
         self.cautions = [*self.cautions, *(caution for factor in factors for caution in factor.cautions)]
 
-    def _fill(self, grid: Array) -> None:
+    def _fill(self, grid: Array, offset: Array, scale: Array) -> None:
         for _ in range(2):  # the second pass mends the rounding of the first, which starts from very rough data
-            step = self._pull(grid).reshape(len(grid), *(len(factor.scale) for factor in self._factors))
+            step = (self._pull(grid) + offset).reshape(len(grid), *(len(factor.scale) for factor in self._factors))
             for k, factor in enumerate(self._factors):
                 step = along_columns(factor.solve, step, k + 1)
             grid[:, self.gaps] -= step.reshape(len(grid), -1)
 
     def evaluate(self, target: Sites, loaded: Array, columns: Any, error: bool, where: Array | None) -> Evaluation:
         out = self.complete.evaluate(target, loaded, columns, error, where)
-        return replace(out, variance=[*out.variance, self._variance(target)]) if error else out
+        return replace(out, variance=[*out.variance, self._variance(target, where)]) if error else out
 
     @property
     def log_determinant(self) -> float:
@@ -117,16 +141,17 @@ class FewGaps(FactorisedGaps):
     name = "schur"
 
     @classmethod
-    def _suits(cls, complete: type[LatticeSolver], lattice: Lattice, gaps: Array) -> bool | None:
+    def _suits(cls, complete: type[LatticeSolver], lattice: Lattice, gaps: Array, structure: Structure) -> bool | None:
         return None if len(gaps) > limits.EXACT else len(gaps) <= lattice.observations.size
 
     def __init__(self, complete: LatticeSolver, structure: Structure) -> None:
         super().__init__(complete, structure)
         self._adopt([Cholesky(lambda: complete.inverse_at(self.gaps), "of the gaps")])
 
-    def _variance(self, target: Sites) -> Product:
+    def _variance(self, target: Sites, where: Array | None) -> Product:
         kept, zeta = self.complete.zeta_at(target, self.gaps)
-        factor, touched, out = self._factors[0], np.flatnonzero(zeta.any(axis=0)), np.zeros(target.size)
+        wanted = zeta.any(axis=0) if where is None else zeta.any(axis=0) & np.broadcast_to(where, target.shape).ravel()
+        factor, touched, out = self._factors[0], np.flatnonzero(wanted), np.zeros(target.size)
         zeta = zeta.take(touched, axis=1)
         if 2 * len(kept) ** 2 < len(self.gaps) ** 2:
             out[touched] = np.einsum("gt,gt->t", factor.inverse[np.ix_(kept, kept)] @ zeta, zeta)
@@ -159,7 +184,7 @@ class BlockGaps(FactorisedGaps):
         return [np.flatnonzero(np.bincount(place)) for place in np.unravel_index(gaps, lattice.shape)]
 
     @classmethod
-    def _suits(cls, complete: type[LatticeSolver], lattice: Lattice, gaps: Array) -> bool | None:
+    def _suits(cls, complete: type[LatticeSolver], lattice: Lattice, gaps: Array, structure: Structure) -> bool | None:
         sizes = [len(side) for side in cls._sides(lattice, gaps)]
         return True if complete is Kronecker and math.prod(sizes) == len(gaps) and max(sizes) <= limits.EXACT else None
 
@@ -169,7 +194,7 @@ class BlockGaps(FactorisedGaps):
         self._axes = list(zip(complete.axes, self._sides(self.lattice, self.gaps), strict=True))
         self._adopt([Cholesky(lambda a=axis, s=side: a.inverse(s), "of the gaps") for axis, side in self._axes])  # type: ignore[misc]
 
-    def _variance(self, target: Sites) -> Product:
+    def _variance(self, target: Sites, where: Array | None) -> Product:
         parts, shapes = self.complete.by_axis(target)
         whites = (
             f.whiten(axis.zeta(part, side).T)
@@ -197,25 +222,25 @@ class ManyGaps(Gaps):
     notes = (NOTE, BOUND_NOTE)
 
     @classmethod
-    def _suits(cls, complete: type[LatticeSolver], lattice: Lattice, gaps: Array) -> bool | None:
-        return True
+    def _suits(cls, complete: type[LatticeSolver], lattice: Lattice, gaps: Array, structure: Structure) -> bool | None:
+        """With noise, iterating on the observations themselves takes fewer and cheaper steps."""
+        return complete is Kronecker or Iterative.plan(structure) is None
 
     def __init__(self, complete: LatticeSolver, structure: Structure) -> None:
         super().__init__(complete, structure)
         self._near = Neighbourhoods(structure.kernel, structure.observations.sites, structure.observations.noise)
         noise = np.broadcast_to(complete.noise_grid(), self.lattice.shape).ravel()
-        self._approximate = gap_covariance(structure.kernel, self.lattice.sites.flat(), noise, self.gaps)
+        self._approximate = GapPrecision.of(structure.kernel, self.lattice, noise, self.gaps)
 
-    def _fill(self, grid: Array) -> None:
-        def precision(gaps: Array) -> Array:
-            alone = np.zeros((1, self.lattice.size))
-            alone[0, self.gaps] = gaps
-            return np.asarray(self._pull(alone)[0])
+    def _fill(self, grid: Array, offset: Array, scale: Array) -> None:
+        def pull(observed: Array, gaps: Array) -> Array:
+            observed[self.gaps] = gaps
+            return np.asarray(self._pull(observed[None])[0])
 
-        for row, pull in zip(grid, self._pull(grid), strict=True):
-            row[self.gaps] = conjugate_gradients(
-                precision, -pull, self._approximate, abs(row).max(), preconditioned=True
-            )
+        precision, count = partial(pull, np.zeros(self.lattice.size)), len(self.gaps)
+        for row, own, size in zip(grid, offset, scale, strict=True):
+            residual = partial(lambda observed, own, gaps: -own - pull(observed, gaps), row, own)
+            row[self.gaps] = conjugate_gradients(precision, residual, self._approximate.solve, count, size, True)
 
     def evaluate(self, target: Sites, loaded: Array, columns: Any, error: bool, where: Array | None) -> Evaluation:
         values = self.complete.evaluate(target, loaded, None, False, where).values

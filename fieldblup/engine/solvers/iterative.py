@@ -63,9 +63,10 @@ class Iterative(Solver):
         def approximate(vector: Array) -> Array:
             return np.asarray(self._approximate.solve(vector * units) * units)
 
-        return np.array(
-            [conjugate_gradients(times, row, approximate, abs(row).max()) / units for row in values / units]
-        )
+        def solved(row: Array) -> Array:
+            return conjugate_gradients(times, lambda x: row - times(x), approximate, len(row), abs(row).max())
+
+        return np.array([solved(row) / units for row in values / units])
 
     def load(self, values: Array) -> Array:
         return self.solve(values)

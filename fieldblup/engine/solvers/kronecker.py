@@ -88,8 +88,13 @@ class Kronecker(LatticeSolver):
     def gram(self, columns: Columns) -> tuple[Array, Array]:
         if not columns.separable:
             return super().gram(columns)
+        gram, dual = self.gram_grid(columns)
+        return gram, self.lattice.gather(dual)
+
+    def gram_grid(self, columns: Columns) -> tuple[Array, Array]:
+        """C and ζ_f over all cells, axis by axis, for separable functions."""
         grams, duals = zip(*(axis.gram(columns.along) for axis in self.axes), strict=True)
-        return np.prod(grams, axis=0), self.lattice.gather(row_products(duals, len(duals[0])))
+        return np.prod(grams, axis=0), row_products(duals, len(duals[0]))
 
     def load_columns(self, columns: Columns, dual: Array | None = None) -> Any:
         if not columns.separable:
