@@ -33,7 +33,7 @@ print(f"Mean over the surveyed area: {mean.prediction.item():.3f} ± {mean.stand
 
 # The rest needs no data.
 design = model.design({"x": stretch, "y": lines})
-measure = design.blup(x=11, y=5)
+measure = design.blup(x=fb.Cells([6, 12]), y=5)
 print(measure)
 measure.plot().savefig(output / "survey_measure.png", dpi=110)
 
@@ -54,6 +54,6 @@ for panel, name in zip(panels, out.data_vars, strict=True):
     out[name].plot(ax=panel, x="x", cbar_kwargs={"label": ""})
     panel.hlines(lines, 0, 10, color="0.5")
     panel.set(title=name.replace("_", " "), aspect="equal")
-panels[1].plot(sites.x, sites.y, "r*", markersize=11, label="next sites")
+panels[1].plot(sites.x, sites.y, "r*", markersize=11, label="next sites", clip_on=False)
 panels[1].legend(loc="lower center")
 figure.savefig(output / "survey_lines.png", dpi=110)

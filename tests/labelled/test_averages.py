@@ -104,3 +104,9 @@ def test_refusals():
             field.average(weights)
     with pytest.raises(fb.InputError, match="NaN coordinate"):
         field.average(WEIGHTS.assign_coords(y=[1, np.nan]))
+
+
+def test_the_mean_of_a_trend_over_many_waves():
+    data = np.sin(xr.DataArray([1.0, 2.0], {"x": [1.0, 2.0]}))
+    out = fb.Model(fb.Exponential("x", 1), [fb.Function(x=np.sin)]).condition(data).predict(x=fb.Cells([0, 2000]))
+    assert out.prediction.item() == pytest.approx((1 - np.cos(2000)) / 2000, abs=1e-11)

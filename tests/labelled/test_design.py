@@ -157,3 +157,17 @@ def test_refusals(monkeypatch):
     for message, attempt in attempts.items():
         with pytest.raises(fb.InputError, match=message):
             attempt()
+
+
+def test_efficiency_across_the_seam_of_longitude():
+    model, lon = fb.Model(fb.Matern32("lon", 5)), np.arange(-10.0, 11, 5)
+    wrapped = model.design({"lon": xr.DataArray(lon % 360, dims="lon", attrs={"units": "degrees_east"})})
+    for target in ([12, -12], fb.Cells([8, 14])):
+        np.testing.assert_allclose(wrapped.efficiency(lon=target), model.design({"lon": lon}).efficiency(lon=target))
+
+
+def test_a_planned_grid_is_a_design():
+    model = fb.Model(fb.Gaussian("x", 1))
+    grid = model.coarsest_grid(0.001, {"x": (0, 30)})  # the search passes through grids that draw warnings
+    largest = model.design(grid).standard_error(x=np.linspace(0, 1, 400)).max()
+    assert largest.item() == pytest.approx(grid.standard_error.item(), rel=1e-3)

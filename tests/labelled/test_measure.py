@@ -191,8 +191,8 @@ def test_the_repr_tells_atoms_from_densities():
     design = fb.Model(fb.Matern32("x", rate=2) * fb.Exponential("y", rate=2), "linear").design({"x": UNIT, "y": [0, 1]})
     text = repr(design.blup(x=2, y=0))
     assert text.startswith("<Measure Q* at x = 2, y = 0, on x: Interval(0, 1) × y: 2>")
-    assert "values: 4 atoms" in text and "a density along x" in text and "∂x: 4 atoms" in text
-    assert "G of term = x" in repr(design.blue())
+    assert text.count(" at (") == 8 and "a density along x" in text and "∂x: " in text
+    assert "G for term = x" in repr(design.blue())
     assert "and 2 more" in repr(design.zeta(x=[1, 2, 3]))
 
 

@@ -155,3 +155,22 @@ def test_a_trend_that_is_zero_at_the_origin_up_to_rounding_is_not_fixed_there():
 def test_a_kernel_without_a_closed_form_says_so(kernel):
     with pytest.raises(fb.InputError, match="no closed-form measure"):
         fb.Model(kernel).design({"t": fb.Interval(0, 1)} | {name: [0, 1] for name in kernel.coordinates[1:]})
+
+
+def test_many_waves_in_the_trend():
+    trend = ["constant", fb.Function(t=[np.cos, lambda t: -np.sin(t), lambda t: -np.cos(t)])]
+    design = fb.Model(fb.Exponential("t", rate=1), trend).design({"t": fb.Interval(0, 32 * np.pi)})
+    gram = [[1 + 16 * np.pi, 1], [1, 1 + 16 * np.pi]]
+    np.testing.assert_allclose(design.trend_covariance, np.linalg.inv(gram), rtol=1e-9)
+
+
+@pytest.mark.parametrize("functions", [[np.sin] * 3, [np.abs, np.sign, np.zeros_like]], ids=["wrong", "kink"])
+def test_a_trend_whose_derivatives_do_not_fit_is_refused(functions):
+    with pytest.raises(fb.InputError, match="not that of the entry before it"):
+        fb.Model(fb.Exponential("t", 1), [fb.Function(t=functions)]).design({"t": fb.Interval(-1, 2)})
+
+
+@pytest.mark.parametrize("ends", [(1, 0), (0, np.inf), (0, "a"), (0, np.nan), ([0], [1])], ids=str)
+def test_ends_that_make_no_interval(ends):
+    with pytest.raises(fb.InputError, match="two finite ends"):
+        fb.Interval(*ends)
