@@ -113,7 +113,8 @@ def test_downscaled_cells_average_back(solver, kernel, gaps):
     data = xr.DataArray(np.random.default_rng(0).normal(size=(5, 4)), dims=("x", "y"))
     data[2, 1] = np.nan if gaps else 0.0
     support = {"x": fb.Cells(np.arange(6.0)), "y": fb.Cells(np.arange(5.0))}
-    field = fb.Model(kernel, "linear").condition(data, support=support, solver=solver)
+    neighbours = 7 if solver == "neighbours" else None
+    field = fb.Model(kernel, "linear").condition(data, support=support, neighbours=neighbours, solver=solver)
     fine = field.predict(x=fb.Cells(np.linspace(0, 5, 11)), y=fb.Cells(np.linspace(0, 4, 13))).prediction
     back = fine.coarsen(x=2, y=3).mean().values
     assert np.nanmax(abs(back - data.values)) < (1e-5 if len(kernel.factors) == 1 else 1e-9)
