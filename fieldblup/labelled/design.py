@@ -24,7 +24,7 @@ from fieldblup.labelled.layout import Layout
 from fieldblup.labelled.measure import Measure, channel_title
 from fieldblup.labelled.planning import next_sites
 from fieldblup.labelled.summaries import flat_targets
-from fieldblup.labelled.support import Support, cell_centres, fractions
+from fieldblup.labelled.support import Support, cell_centres, evenly
 from fieldblup.labelled.targets import Request
 from fieldblup.measures.regions import Cells, Interval
 from fieldblup.measures.signed import Measures
@@ -33,6 +33,9 @@ from fieldblup.measures.sites import Array
 if TYPE_CHECKING:
     from fieldblup.labelled.model import Model
 
+_STEPS = (251, 61, 17, 7)
+"""Between the nominal samples of one, two or more Intervals, which show that the trend is determined and serve as
+default targets. They are primes, so that no ordinary wave hides between the samples."""
 _MOST_WEIGHTS = 100_000_000
 
 
@@ -179,6 +182,8 @@ class Design(Immutable):
                 f"An Interval needs a coordinate along which the design has an extent, and {listed(names)} "
                 f"was asked for; it has one along {listed(name for name, one in spans.items() if one)}."
             )
+        if layout.covariates:
+            raise InputError("A trend with a Covariate has no continuous design: it is known at the sites alone.")
         intervals = {name: spans[name] for name in [*names, *layout.problem.intervals]}
         channels: dict[Derivative, dict[str, Any]] = {}
         for key in layout.channels:
@@ -206,11 +211,11 @@ class Design(Immutable):
         >>> round(float(design.efficiency(t=2)), 4)
         0.995
         """
+        continuous, layout = self.continuous(along), self._field._layout
         own = self.standard_error(target, derivative=derivative, **targets)
-        layout = self._field._layout
         request = Request(layout, target, {n: one for n, one in targets.items() if n in layout.names}, derivative)
         same = {name: _unwrapped(request, name) for name in layout.names}
-        best = self.continuous(along).standard_error(same, derivative=derivative).variable
+        best = continuous.standard_error(same, derivative=derivative).variable
         prior = layout.problem.kernel.diagonal(flat_targets(request)[0].take(slice(0, None, 1 + request.size // 100)))
         known = own**2 <= 1e-14 * prior.max()
         ratio = (best**2 / own.where(~known).variable ** 2).transpose(*own.dims).clip(max=1.0)
@@ -369,8 +374,7 @@ def _labels(name: str, sites: Any, intervals: int) -> Any:
     if isinstance(sites, Cells):
         return cell_centres(name, sites)
     if isinstance(sites, Interval):
-        # These samples only show that the trend is determined. They are uneven, so that no wave hides between them.
-        return fractions(sites, np.linspace(0, 1, max(round(min(4096 ** (1 / intervals), 256)), 7)) ** 1.1)
+        return evenly(sites, 1 + _STEPS[min(intervals, len(_STEPS)) - 1])
     if isinstance(sites, xr.DataArray):
         return sites.variable
     is_named = isinstance(sites, tuple) and len(sites) > 1 and np.ndim(sites[1]) > 0

@@ -58,12 +58,27 @@ def _missing(key: Derivative, cure: str) -> InputError:
 
 
 def _by_name(function: Callable[..., Any], names: Sequence[str]) -> bool:
+    """Whether a function takes the coordinates by name, rather than in order."""
+    if isinstance(function, np.ufunc):  # a further argument would be taken for its output
+        by_name, fits = False, function.nin == len(names)
+    else:
+        try:
+            signature = inspect.signature(function)
+        except ValueError:
+            return False
+        by_name = all(name in signature.parameters for name in names) and _binds(signature, (), names)
+        fits = by_name or _binds(signature, names, ())
+    if not fits:
+        raise InputError(f"The function must take one array for each of the coordinates {listed(names)}.")
+    return by_name
+
+
+def _binds(signature: inspect.Signature, in_order: Sequence[str], by_name: Sequence[str]) -> bool:
     try:
-        signature = inspect.signature(function)
-        signature.bind(**dict.fromkeys(names))
-    except (TypeError, ValueError):
+        signature.bind(*in_order, **dict.fromkeys(by_name))
+    except TypeError:
         return False
-    return all(name in signature.parameters for name in names)
+    return True
 
 
 def _called(calls: Mapping[Derivative, tuple[Any, bool]], at: Mapping[str, Array], key: Derivative) -> Array:
@@ -142,11 +157,18 @@ def _on_samples(trace: Trace, which: Array, line: Line) -> Array:
     return line.on_samples(trace)[:, which]
 
 
+def _unstacked(array: xr.DataArray, names: Sequence[str]) -> xr.DataArray:
+    """The array, with the levels of a MultiIndex as plain coordinates if some of them are positions."""
+    stacked = {array[name].dims[0] for name in names if name in array.xindexes and array.xindexes.is_multi(name)}
+    return array.reset_index(list(stacked)) if stacked else array
+
+
 def _summed(
     carrier: Carrier, weights: xr.DataArray, kept: Sequence[Hashable], array: xr.DataArray, key: Derivative
 ) -> xr.DataArray:
     """Σ weights × array, matched by label. The array may have more labels than the weights."""
     what = channel_name(key, array)
+    weights, array = (_unstacked(one, carrier.names) for one in (weights, array))
     theirs: dict[Hashable, Hashable] = {}
     for name in carrier.names:
         if not weights[name].ndim and name in array.dims:

@@ -104,6 +104,9 @@ def test_data_are_matched_by_label():
     blup = fb.Model(PRODUCT).design({"x": X[:3], "y": Y}).blup(x=1, y=2)
     expected = blup.integrate(data.isel(x=slice(3)))
     same(blup.integrate(data.sortby(["x", "y"]).transpose("x", "day", "y")), expected)
+    table = data.isel(x=slice(3)).stack(row=["x", "y"])
+    same(fb.Model(PRODUCT).condition(table).design.blup(x=1, y=2).integrate(table), expected)
+    same(fb.Model(PRODUCT).design({"x": 2.0, "y": 1.0}).blup(x=0, y=0).integrate(data), data.sel(x=2, y=1))
     lazy = blup.integrate(data.chunk(day=1))
     assert lazy.chunks
     same(lazy, expected)
@@ -218,6 +221,8 @@ def test_refusals():
         "other positions along 'x'": lambda: stations.integrate(scattered().assign_coords(x=lambda a: a.x + 1)),
         "DataArray with coordinates": lambda: blup.integrate(np.zeros((5, 4))),
         "derivative along 't', which was not given": lambda: line.blup(t=2).integrate(np.sin),
+        "one array for each": lambda: blup.integrate(np.sin),
+        "coordinates 'x', 'y'": lambda: blup.integrate(lambda t: t),
         "not finite": lambda: blup.integrate(lambda x, y: x * np.nan),
         "stop short": lambda: line.blup(t=2).integrate(xr.DataArray([1.0, 2, 3], {"t": [0, 0.1, 0.2]})),
         "mean is known": fb.Model(PRODUCT, 0.0).design({"x": X, "y": Y}).blue,
