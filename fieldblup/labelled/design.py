@@ -9,7 +9,6 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from fieldblup.engine.predictor import Predictor
@@ -17,7 +16,8 @@ from fieldblup.engine.trend_terms import covariate_names
 from fieldblup.engine.weights import Weigher, weigher
 from fieldblup.errors import InputError, listed
 from fieldblup.labelled.carrier import Carrier, summary
-from fieldblup.labelled.channels import Derivative, as_channels, derivative_key
+from fieldblup.labelled.channels import as_channels, derivative_key
+from fieldblup.labelled.continuous import continuous_sites, unwrapped
 from fieldblup.labelled.field import Field
 from fieldblup.labelled.immutable import Immutable
 from fieldblup.labelled.layout import Layout
@@ -172,25 +172,8 @@ class Design(Immutable):
         >>> fb.Model(fb.Exponential("t", rate=2)).design({"t": [0, 0.5, 1]}).continuous()
         <Design of values on t: Interval(0.0, 1.0); Model(Exponential('t', length=0.5), trend='constant', noise=0)>
         """
-        layout, model = self._field._layout, self.model
-        spans = {name: _span(layout, name) for name in layout.names}
-        names = (
-            [n for n, one in spans.items() if one] if along is None else [along] if isinstance(along, str) else along
-        )
-        if not names or not all(spans.get(name) for name in names):
-            raise InputError(
-                f"An Interval needs a coordinate along which the design has an extent, and {listed(names)} "
-                f"was asked for; it has one along {listed(name for name, one in spans.items() if one)}."
-            )
-        if layout.covariates:
-            raise InputError("A trend with a Covariate has no continuous design: it is known at the sites alone.")
-        intervals = {name: spans[name] for name in [*names, *layout.problem.intervals]}
-        channels: dict[Derivative, dict[str, Any]] = {}
-        for key in layout.channels:
-            channels.setdefault(
-                tuple(n for n in key if n not in intervals), _across(layout, key, intervals) | intervals
-            )
-        return type(model)(model.kernel, model.trend).design(channels.pop((), None), channels)
+        channels = continuous_sites(self._field._layout, along)
+        return type(self.model)(self.model.kernel, self.model.trend).design(channels.pop((), None), channels)
 
     def efficiency(
         self,
@@ -214,7 +197,7 @@ class Design(Immutable):
         continuous, layout = self.continuous(along), self._field._layout
         own = self.standard_error(target, derivative=derivative, **targets)
         request = Request(layout, target, {n: one for n, one in targets.items() if n in layout.names}, derivative)
-        same = {name: _unwrapped(request, name) for name in layout.names}
+        same = {name: unwrapped(request, name) for name in layout.names}
         best = continuous.standard_error(same, derivative=derivative).variable
         prior = layout.problem.kernel.diagonal(flat_targets(request)[0].take(slice(0, None, 1 + request.size // 100)))
         known = own**2 <= 1e-14 * prior.max()
@@ -278,48 +261,6 @@ class Design(Immutable):
         layout = self._field._layout
         parts = [f"{channel_title(key)} on {summary(layout, key)}" for key in layout.channels]
         return f"<Design of {'; '.join(parts)}; {self.model!r}>"
-
-
-def _span(layout: Layout, name: str) -> Interval | None:
-    """The stretch of a coordinate that the observations reach, if they are not all at one position."""
-    scale, found = layout.scales[name], []
-    for key, array in layout.channels.items():
-        support = layout.supports[key].get(name)
-        if isinstance(support, Interval):
-            return support
-        found.append(scale.labels(array[name].values if support is None else support.bounds).ravel())
-    labels = np.concatenate(found)
-    at = scale.positions(labels)
-    ends = (labels if scale.is_time else at)[[np.nanargmin(at), np.nanargmax(at)]]
-    return Interval(*ends) if ends[0] < ends[1] else None
-
-
-def _unwrapped(request: Request, name: str) -> Any:
-    """The targets along a coordinate, with longitudes on the turn that `_span` gives."""
-    scale, labels = request.layout.scales[name], request.coords[name]
-    if name not in request.cells:
-        return labels if scale.is_time else xr.Variable(labels.dims, scale.positions(labels.values))
-    cells = Cells(request.cells[name])
-    if scale.is_time:
-        return cells
-    return Cells(scale.positions(scale.centres(cells))[:, None] + scale.widths(cells)[:, None] * [-0.5, 0.5])
-
-
-def _across(layout: Layout, key: Derivative, intervals: Mapping[str, Any]) -> dict[str, Any]:
-    """A channel's sites along the other coordinates."""
-    array, support = layout.channels[key], layout.supports[key]
-    others = [name for name in layout.names if name not in intervals]
-    sites: dict[str, Any] = {name: support.get(name, array[name]) for name in others}
-    mixed = [name for name in others if any(set(array[name].dims) & set(array[one].dims) for one in intervals)]
-    if mixed:
-        table = pd.DataFrame(
-            {
-                name: one.values.ravel()
-                for name, one in zip(mixed, xr.broadcast(*(array[n] for n in mixed)), strict=True)
-            }
-        )
-        sites |= {name: ("line", column.to_numpy()) for name, column in table.dropna().drop_duplicates().items()}
-    return sites
 
 
 def planned(model: Model, where: Any, derivatives: Mapping[Any, Any] | None, **solving: Any) -> Design:

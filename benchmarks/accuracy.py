@@ -1,0 +1,161 @@
+"""The accuracy of the automatic model on public data. docs/accuracy.md explains the figures.
+
+Usage: python benchmarks/accuracy.py DATA_FOLDER [refinement] [heaton] [sic97] [recovery] [cost]
+"""
+
+import argparse
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import scipy
+import xarray as xr
+from matplotlib import cbook
+
+import fieldblup as fb
+
+
+class Clock:
+    """Elapsed and processor time."""
+
+    def __enter__(self):
+        self._start = time.perf_counter(), time.process_time()
+        return self
+
+    def __exit__(self, *_):
+        self.wall, self.cpu = time.perf_counter() - self._start[0], time.process_time() - self._start[1]
+
+    def __str__(self):
+        return f"{self.wall:.1f} s ({self.cpu:.1f} s CPU)"
+
+
+def family(result):
+    """The name of the chosen candidate, from the result's notes."""
+    return result.attrs["notes"].partition("The model (")[2].partition(") was chosen")[0]
+
+
+def real_grids(folder):
+    fault, coast = (cbook.get_sample_data(name) for name in ("jacksboro_fault_dem.npz", "topobathy.npz"))
+    y, x = (
+        np.arange(size) * float(fault[step]) for size, step in zip(fault["elevation"].shape, ("dy", "dx"), strict=True)
+    )
+    yield "Jacksboro", xr.DataArray(fault["elevation"], {"y": y, "x": x})
+    yield "topobathy", xr.DataArray(coast["topo"], {"lat": coast["latitude"], "lon": coast["longitude"]})
+    yield "geoid", xr.load_dataset(folder / "derivatives" / "prvi_geoid_deflections.nc").geoid
+    yield "SIC97 terrain", xr.load_dataset(folder / "geostat" / "sic97_dem.nc").elevation.sortby("y")
+
+
+def refinement(folder):
+    print("| Grid | Step | Bilinear | Bicubic | fieldblup | Ratio | Coverage | Model | Time |")
+    ratios = []
+    for name, grid in real_grids(folder):
+        for step in range(2, 6):
+            fine = grid[tuple(slice((size - 1) // step * step + 1) for size in grid.shape)].astype(float)
+            coarse, withheld = fine[::step, ::step], xr.ones_like(fine, dtype=bool)
+            withheld[::step, ::step] = False
+            truth, splines = fine.where(withheld), []
+            for degree in (1, 3):
+                spline = scipy.interpolate.RectBivariateSpline(
+                    *(coarse[d] for d in fine.dims), coarse, kx=degree, ky=degree
+                )
+                splines.append(float(np.sqrt(((truth - spline(*(fine[d] for d in fine.dims))) ** 2).mean())))
+            with Clock() as clock:
+                result = coarse.blup.interp({dim: fine[dim] for dim in fine.dims})
+            scores = fb.scores(truth, result)
+            ratios.append(float(scores.rmse) / min(splines))
+            print(
+                f"| {name} | {step} | {splines[0]:.4g} | {splines[1]:.4g} | {scores.rmse:.4g} | {ratios[-1]:.3f} "
+                f"| {scores.coverage:.3f} | {family(result)} | {clock} |",
+                flush=True,
+            )
+    print(f"Ratio to the better spline: mean {np.mean(ratios):.3f}, largest {max(ratios):.3f}")
+
+
+def shown(scores):
+    return ", ".join(f"{name} {scores[name]:.3f}" for name in ("mae", "rmse", "crps", "interval_score", "coverage"))
+
+
+def heaton(folder):
+    data = xr.load_dataset(folder / "heaton" / "heaton_satellite.nc")
+    with Clock() as clock:
+        result = data.observed.blup.fill(include_noise=True)
+    print(f"Heaton: {shown(fb.scores(data.truth.where(data.observed.isnull()), result))}; {clock}")
+    print(result.attrs["fieldblup_model"], result.attrs["notes"], sep="\n")
+
+
+def sic97(folder):
+    table = pd.read_csv(folder / "geostat" / "sic97.csv")
+    train, test = (
+        part.to_xarray().set_coords(["x", "y"]).rainfall for _, part in table.groupby(table.split != "train")
+    )
+    with Clock() as clock:
+        result = train.blup.interp(x=test.x, y=test.y)
+    print(f"SIC97: {shown(fb.scores(test, result))}; {family(result)}; {clock}")
+    for name, prediction in rivals(train, test):
+        print(f"  {name}: rmse {np.sqrt(np.mean((prediction - test.values) ** 2)):.3f}")
+
+
+def rivals(train, test):
+    import gstools
+    from pykrige import OrdinaryKriging
+
+    given, wanted, values = (train.x.values, train.y.values), (test.x.values, test.y.values), train.values.astype(float)
+    for name in ("linear", "spherical", "exponential"):
+        yield f"PyKrige, {name}", OrdinaryKriging(*given, values, variogram_model=name).execute("points", *wanted)[0]
+    for kind in (gstools.Exponential, gstools.Spherical, gstools.Matern):
+        kriging = gstools.krige.Ordinary(kind(dim=2), given, values, fit_variogram=True)
+        yield f"GSTools, {kind.__name__}", kriging(wanted, return_var=False)
+
+
+def simulated(size, lengths, variance, noise, seed):
+    """A product of Matérn 3/2 kernels on a unit grid, drawn without the package."""
+    rng, x = np.random.default_rng(seed), np.arange(float(size))
+    lags = [np.sqrt(3) * abs(x[:, None] - x) / length for length in lengths]
+    rows, columns = (np.linalg.cholesky((1 + z) * np.exp(-z)) for z in lags)
+    field = np.sqrt(variance) * rows @ rng.normal(size=(size, size)) @ columns.T
+    return xr.DataArray(field + np.sqrt(noise) * rng.normal(size=field.shape), {"y": x, "x": x})
+
+
+OPEN = fb.Model(fb.Matern32("y") * fb.Matern32("x"), noise="estimate")
+
+
+def recovery(folder):
+    print("True variance 4, lengths 5 and 8, noise 0.1; mean ± standard deviation of 10 fields of 100 × 100")
+    for gaps in (0.0, 0.3):
+        reports = []
+        for seed in range(10):
+            data = simulated(100, (5, 8), 4.0, 0.1, seed)
+            reports.append(OPEN.fit(data.where(np.random.default_rng([1, seed]).random(data.shape) >= gaps)).report)
+        table = pd.DataFrame([report.parameters.value for report in reports])
+        estimates = ", ".join(f"{name} {table[name].mean():.4g} ± {table[name].std():.2g}" for name in table)
+        print(f"  {gaps:.0%} gaps, {reports[0].likelihood} likelihood: {estimates}", flush=True)
+
+
+def cost(folder):
+    data, fine = simulated(1000, (20, 30), 4.0, 0.1, 0), np.linspace(0, 999, 4000)
+    with Clock() as fitting:
+        model = OPEN.fit(data)
+    with Clock() as predicting:
+        model.condition(data).predict(x=fine, y=fine)
+    with Clock() as choosing:
+        chosen = fb.auto_model(data, target={"x": fine, "y": fine})
+    print(f"1000² to 4000² with noise: {predicting}")
+    print(f"fit: {fitting}, {fitting.wall / predicting.wall:.1f} predictions; {model}; {model.report.notes}")
+    print(f"auto_model: {choosing}, {choosing.wall / predicting.wall:.1f} predictions; {chosen}")
+
+
+def main():
+    parts = {part.__name__: part for part in (refinement, heaton, sic97, recovery, cost)}
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("folder", type=Path, help="holds heaton/, geostat/ and derivatives/")
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"there is no part {', '.join(sorted(unknown))}")
+    for name in arguments.parts or parts:
+        parts[name](arguments.folder)
+
+
+if __name__ == "__main__":
+    main()
