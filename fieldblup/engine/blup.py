@@ -126,7 +126,9 @@ class Blup(Predictor):
         rough = residuals[abs(residuals).max(axis=1) > 1e-9 * abs(values).max(axis=1)]
         if not len(rough):
             return []
-        plain = (rough**2 / np.where(self._variance > 0, self._variance, np.inf)).sum(axis=1)
+        functions = self.columns.values  # a θ̂ that has swung too would make the residuals look large and smooth
+        least = rough - np.linalg.lstsq(functions.T, rough.T)[0].T @ functions
+        plain = (least**2 / np.where(self._variance > 0, self._variance, np.inf)).sum(axis=1)
         if (factor := ((self.solver.solve(rough) * rough).sum(axis=1) / plain).max()) < 1e5:
             return []
         return [

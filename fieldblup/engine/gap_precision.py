@@ -1,11 +1,10 @@
 """A sparse approximation of (A⁻¹)_GG, the precision of a lattice's gaps, and its factor.
 
-Each cell is conditioned on the small box of cells before it on every axis. For a product kernel that is the product of
-one-dimensional autoregressions, which is exact for the exponential kernel and close for the other Markov ones.
+The precision of each axis is replaced by that of a short autoregression, which is exact for the exponential kernel and
+close for the other Markov ones. Any noise is shared out between the axes, which is cruder.
 Nearest neighbours in a random order, which suit radial kernels, leave thousands of iterations here.
 """
 
-import itertools
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from fieldblup.kernels import Kernel
 from fieldblup.measures.sites import Array
 
 _DEPTH = (6, 3, 2, 1)
-"""Cells before each cell along an axis, for 1, 2, 3 and more axes."""
+"""The order of the autoregressions, for 1, 2, 3 and more axes."""
 _LARGEST_HOLE = (10**9, 400_000, 25_000, 8_000)
 """A larger hole is cut into pieces, which bounds the factor's memory at the price of more iterations."""
 
@@ -29,18 +28,17 @@ class GapPrecision:
         self._factors = [splu(block, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options) for _, block in blocks]
 
     @classmethod
-    def of(cls, kernel: Kernel, lattice: Lattice, noise: Array, gaps: Array) -> "GapPrecision":
+    def of(cls, kernel: Kernel, lattice: Lattice, gaps: Array) -> "GapPrecision":
         shape, rank = lattice.shape, min(len(lattice.shape), 4) - 1
-        lags = list(itertools.product(*(range(min(_DEPTH[rank] + 1, size)) for size in shape)))[1:]
-        is_gap = np.zeros(shape, dtype=bool)
-        is_gap.flat[gaps] = True
-        touched = is_gap.copy()
-        for lag in lags:
-            touched[tuple(slice(k, None) for k in lag)] |= is_gap[tuple(slice(None, -k or None) for k in lag)]
-        rows = np.flatnonzero(touched)
-        places = np.array(np.unravel_index(rows, shape))
-        near = [np.where((lag <= places.T).all(axis=1), rows - np.ravel_multi_index(lag, shape), -1) for lag in lags]
-        white = whitening_rows(kernel, lattice.sites.flat(), noise, rows, np.array(near))[0][:, gaps]
+        factors = {frozenset(factor.coordinates): factor for factor in kernel.separate()}
+        share = (lattice.observations.noise.mean() / lattice.observations.variance(kernel).mean()) ** (1 / len(shape))
+        white = scipy.sparse.eye_array(1)
+        for sites in lattice.axes:
+            own, ranks = factors[frozenset(sites.names)], np.arange(sites.size)
+            near = np.maximum(ranks - np.arange(1, _DEPTH[rank] + 1)[:, None], -1)
+            rows = whitening_rows(own, sites, np.asarray(share * own.diagonal(sites).mean()), ranks, near)[0]
+            white = scipy.sparse.kron(white, rows, format="csr")
+        white = white[:, gaps]
         matrix = (white.T @ white).tocsc()
         pieces = _pieces(matrix, np.array(np.unravel_index(gaps, shape)).T, _LARGEST_HOLE[rank])
         return cls([(piece, matrix[:, piece][piece]) for piece in pieces])

@@ -11,13 +11,12 @@ from fieldblup.engine.cholesky import CURE
 from fieldblup.engine.neighbourhoods import Neighbourhoods, runs
 from fieldblup.engine.predictor import Loaded, Predictor
 from fieldblup.engine.solvers import Structure
-from fieldblup.engine.tensors import multiplied
 from fieldblup.engine.transfer import Transfer
 from fieldblup.engine.trend import Basis, TrendSpec
 from fieldblup.engine.vecchia import Vecchia
 from fieldblup.errors import InputError
 from fieldblup.kernels import Stationary
-from fieldblup.measures.sites import Array, Sites
+from fieldblup.measures.sites import Array, Probe, Sites
 
 NEIGHBOURS = 30
 """The size of a neighbourhood when nothing else can take the observations."""
@@ -60,7 +59,16 @@ class LocalBlup(Predictor):
         return float(factor.lengths[factor.names[0]]) if isinstance(factor, Stationary) else 1.0
 
     def _neighbours(self, target: Sites) -> Array:
-        return self.near.nearest(self.kernel.embed(target), self.count, self.radius)
+        """Targets within an observed cell share its neighbourhood, so that they average back to it."""
+        index = self.near.nearest(self.kernel.embed(target), self.count, self.radius)
+        cells = [name for name, probe in self.near.sites.probes.items() if probe.width.any()]
+        if not cells:
+            return index
+        near = self.near.sites.select(cells).take(index)
+        holds = np.all([abs(near[n].at - target[n].at) <= near[n].width / 2 for n in cells], axis=0) & (index >= 0)
+        first = holds.argmax(axis=0), np.arange(index.shape[1])
+        centres = {n: Probe(np.where(holds[first], near[n].at[first], target[n].at)) for n in cells}
+        return self.near.nearest(self.kernel.embed(target.with_probes(centres)), self.count, self.radius)
 
     @cached_property
     def blue(self) -> Blue:
@@ -83,7 +91,7 @@ class LocalBlup(Predictor):
         index = self._neighbours(target) if index is None else index
         systems = self.near.systems(index)
         white, functions = systems.cross(target), self.columns[:, index]
-        wanted = multiplied(self.basis.product(target)) * np.ones(target.size)
+        wanted = self.basis.at(target)
         variance = self.kernel.diagonal(target) - (white * white).sum(axis=0)
         basis, mixed = systems.whiten(functions.transpose(1, 0, 2)).transpose(1, 0, 2), wanted.copy()
         lengths = np.sqrt((basis * basis).sum(axis=1))

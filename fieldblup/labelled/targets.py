@@ -196,7 +196,7 @@ class Request:
     def beside(self, given: Any, what: str) -> xr.Variable:
         """An array that goes with the targets, on their labels."""
         if not isinstance(given, xr.DataArray):
-            dims = self.dims if np.ndim(given) == len(self.dims) else self.result_dims
+            dims = self.dims if isinstance(given, tuple) or np.ndim(given) == len(self.dims) else self.result_dims
             given = xr.DataArray(_as_variable(given, what, tuple(dims)))
         return matched(given, self.sizes, self._indexes, what)
 

@@ -92,7 +92,9 @@ def test_each_solver(solver, gaps, noise, nus, degree):
     check(field, expected, targets_for(rng, axes), 2.0)
 
 
-def test_gaps_beside_a_long_markov_axis():
+@pytest.mark.parametrize("kept", [0, 2**26])
+def test_gaps_beside_a_long_markov_axis(kept, monkeypatch):
+    monkeypatch.setattr("fieldblup.engine.solvers.smoother._KEPT", kept)
     rng = np.random.default_rng(2)
     axes = [axis(rng, 2), axis(rng, 260)]
     kernel, covariance = product((np.inf, 1.5), (1.0, 3.0))

@@ -148,10 +148,6 @@ class LatticeSolver(Solver):
     def zeta_at(self, target: Sites, cells: Array) -> tuple[Array, Array]:
         """Which of the cells get a weight above rounding, and those weights, of shape (cells, flat targets)."""
 
-    @abstractmethod
-    def noise_grid(self) -> Array:
-        """The noise in every cell, as an array that broadcasts to the lattice."""
-
     def solve(self, values: Array) -> Array:
         return self.lattice.gather(self.solve_grid(self.lattice.scatter(values)))
 

@@ -223,14 +223,15 @@ class ManyGaps(Gaps):
 
     @classmethod
     def _suits(cls, complete: type[LatticeSolver], lattice: Lattice, gaps: Array, structure: Structure) -> bool | None:
-        """With noise, iterating on the observations themselves takes fewer and cheaper steps."""
-        return complete is Kronecker or Iterative.plan(structure) is None
+        """With noise on short axes, iterating on the observations themselves takes fewer and cheaper steps."""
+        if len(structure.kernel.separate()) != len(lattice.axes):
+            return None
+        return complete is not Spectral or Iterative.plan(structure) is None
 
     def __init__(self, complete: LatticeSolver, structure: Structure) -> None:
         super().__init__(complete, structure)
         self._near = Neighbourhoods(structure.kernel, structure.observations.sites, structure.observations.noise)
-        noise = np.broadcast_to(complete.noise_grid(), self.lattice.shape).ravel()
-        self._approximate = GapPrecision.of(structure.kernel, self.lattice, noise, self.gaps)
+        self._approximate = GapPrecision.of(structure.kernel, self.lattice, self.gaps)
 
     def _fill(self, grid: Array, offset: Array, scale: Array) -> None:
         def pull(observed: Array, gaps: Array) -> Array:

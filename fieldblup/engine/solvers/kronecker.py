@@ -160,9 +160,6 @@ class Kronecker(LatticeSolver):
         )
         return kept, np.asarray(math.prod(factors))
 
-    def noise_grid(self) -> Array:
-        return np.array(0.0)
-
     @property
     def log_determinant(self) -> float:
         return sum(axis.log_determinant * self.lattice.size / axis.sites.size for axis in self.axes)

@@ -11,7 +11,7 @@ import numpy as np
 
 from fieldblup.engine.axes.eigen import EigenAxis
 from fieldblup.engine.solvers.base import NEGLIGIBLE, LatticeSolver
-from fieldblup.engine.tensors import along, outer, row_products, rows_of
+from fieldblup.engine.tensors import along, row_products, rows_of
 from fieldblup.measures.sites import Array, Sites
 
 
@@ -19,7 +19,6 @@ class Rotated(LatticeSolver):
     """The lead axis is the lattice's first."""
 
     others: Sequence[EigenAxis]
-    noise: Sequence[Array] | None
 
     @abstractmethod
     def lead_zeta(self, part: Sites, among: Array) -> list[Array]:
@@ -80,6 +79,3 @@ class Rotated(LatticeSolver):
         reach = abs(out).max(axis=0)
         kept = np.flatnonzero(reach > NEGLIGIBLE * reach.max())
         return kept, out[:, kept].T
-
-    def noise_grid(self) -> Array:
-        return np.array(0.0) if self.noise is None else outer(self.noise)

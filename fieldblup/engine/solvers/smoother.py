@@ -11,13 +11,16 @@ import numpy as np
 from fieldblup.engine.axes.eigen import EigenAxis
 from fieldblup.engine.axes.kalman import KalmanAxis
 from fieldblup.engine.axes.states import is_chain
+from fieldblup.engine.cache import Cache
 from fieldblup.engine.lattice import Lattice
 from fieldblup.engine.solvers.base import Evaluation, Structure
 from fieldblup.engine.solvers.rotated import Rotated
 from fieldblup.engine.solvers.spectral import LONGEST_AXIS
-from fieldblup.engine.tensors import Band, contract, outer
+from fieldblup.engine.tensors import Band, along, contract, outer
 from fieldblup.kernels import Kernel
 from fieldblup.measures.sites import Array, Sites
+
+_KEPT = 2**26
 
 
 class Smoother(Rotated):
@@ -42,7 +45,8 @@ class Smoother(Rotated):
         return lattice, partial(cls, kernels, lattice, noise), faster or not others
 
     def __init__(self, kernels: Sequence[Kernel], lattice: Lattice, noise: Sequence[Array]) -> None:
-        self.lattice, self.noise = lattice, noise
+        self.lattice = lattice
+        self._gap_states: Cache[Array] = Cache(32 * _KEPT)
         self.others = [EigenAxis([kernels[k]], lattice.axes[k], noise[k]) for k in range(1, len(kernels))]
         self.lead = KalmanAxis(kernels[0], lattice.axes[0], noise[0], outer(a.first for a in self.others).ravel())
 
@@ -83,7 +87,16 @@ class Smoother(Rotated):
         return self.lead.solve(columns[:, None, :])[among].transpose(2, 0, 1)
 
     def lead_zeta(self, part: Sites, among: Array) -> list[Array]:
+        """By one solve per gap if their states can be kept, and otherwise by one per target."""
+        if len(among) * self.lattice.size <= _KEPT and not part.has_cells:
+            states = self._gap_states.get(among.tobytes(), lambda: self._unit_states(among))
+            return [along(self.lead.weights(part)[0], states, 0).transpose(0, 2, 1)]
         return [self._solved(self.lead.kernel.matrix(self.lead.sites, part), among)]
+
+    def _unit_states(self, among: Array) -> Array:
+        runs = np.array_split(among, min(len(among), 1 + len(among) * self.lattice.size // 2**21))
+        units = (np.equal.outer(np.arange(self.lattice.shape[0]), run)[:, None, :] * 1.0 for run in runs)
+        return np.concatenate([self.lead.states(unit) for unit in units], axis=2)
 
     def lead_inverse(self, rows: Array, among: Array) -> Array:
         return self._solved(np.equal.outer(np.arange(self.lattice.shape[0]), rows) * 1.0, among)

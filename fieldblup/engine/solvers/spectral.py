@@ -40,7 +40,7 @@ class Spectral(Rotated):
         return lattice, partial(cls, kernels, lattice, noise), len(first) > 1
 
     def __init__(self, kernels: Sequence[Sequence[Kernel]], lattice: Lattice, noise: Sequence[Array] | None) -> None:
-        self.lattice, self.noise = lattice, noise
+        self.lattice = lattice
         self.axes = [EigenAxis(pair, lattice.axes[k], noise[k] if noise else None) for k, pair in enumerate(kernels)]
         self.others, self._terms = self.axes[1:], range(len(kernels[0]))
         self.gain = 1 / (outer(axis.first for axis in self.axes) + outer(axis.second for axis in self.axes))
