@@ -78,7 +78,7 @@ def deliver(result: xr.Dataset, job: Job, path: Path, output: Output, arguments:
         )
     if not output.quiet:
         shape = " x ".join(f"{size:,} {dim}" for dim, size in result.prediction.sizes.items()) or "one point"
-        kind = f"; {result.attrs.get('standard_error_kind')} standard error" * output.error
+        kind = f"; standard error {result.attrs.get('standard_error_kind')}" * output.error
         click.echo(f"Wrote {path}: {shape}; solver {result.attrs.get('solver')}{kind}.", err=True)
     if output.plot is not None:
         stored = formats.by_suffix(path) in (formats.NETCDF, formats.ZARR)

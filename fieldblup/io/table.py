@@ -262,6 +262,8 @@ def _rows(piece: xr.Dataset) -> pd.DataFrame:
         *(name for name in piece.coords if name not in sizes),
         *piece,
     ]
+    plane = (horizontal(piece) or ())[::-1]  # x before y, as other programs expect
+    names = [*plane, *(name for name in names if name not in plane)]
     return pd.DataFrame(
         {escaped(str(name)): _as_cells(piece.variables[name]).set_dims(dict(sizes)).values.ravel() for name in names}
     )

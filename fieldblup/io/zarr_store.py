@@ -28,7 +28,8 @@ def read(path: Path, options: Reading) -> xr.Dataset:
     """Open a store lazily."""
     if not _is_store(path):
         raise InputError(f"{path} is not a Zarr store. Name a file, or the folder that holds .zgroup or zarr.json.")
-    return cf.decode(cf.open_group(path, options, engine="zarr", consolidated=False), {})
+    dataset = cf.decode(cf.open_group(path, options, engine="zarr", consolidated=False), {})
+    return dataset[sorted(dataset.variables, key=str)]  # a store lists its arrays in no fixed order
 
 
 def write(result: xr.Dataset, path: Path, options: Writing) -> None:
@@ -75,17 +76,18 @@ def _prepare(job: Path, path: Path, options: Writing) -> None:
         if (each / "earlier").exists() and not path.exists():  # stopped between the two renames of `_publish`
             (each / "earlier").rename(path)
     atomic.check_free(path, options.overwrite)
-    if options.resume and earlier_jobs and job not in earlier_jobs:
+    begun = [each for each in earlier_jobs if any(each.glob("done/*"))]
+    if options.resume and begun and job not in begun:
         raise InputError(
             f"Cannot resume {path}: it was begun with another model, input, target or chunks. "
             "Repeat the first command, or start anew with overwrite=True (--overwrite) and without resuming."
         )
-    if earlier_jobs and not options.resume and not options.overwrite:
+    if begun and not options.resume and not options.overwrite:
         raise InputError(
             f"An unfinished job for {path} is in {folder}. Go on with resume=True (--resume), "
             "or start anew with overwrite=True (--overwrite)."
         )
-    if earlier_jobs and not (options.resume and (job / "store").exists()):
+    if earlier_jobs and not (options.resume and begun and (job / "store").exists()):
         shutil.rmtree(folder)
     job.mkdir(parents=True, exist_ok=True)
 
@@ -114,6 +116,8 @@ def _store_tile(job: Path, tile: tiles.Tile, *arrays: np.ndarray) -> None:
 
 def _publish(job: Path, path: Path, overwrite: bool) -> None:
     """A folder cannot be replaced in one step, so the earlier store steps aside and returns if the move fails."""
+    for stray in (job / "store").glob("*/*.partial"):  # chunks that a killed process was writing
+        stray.unlink()
     atomic.check_free(path, overwrite)
     if path.exists():
         path.rename(job / "earlier")

@@ -1,9 +1,11 @@
 """The same map from each scheduler, and after a worker or the job was stopped."""
 
 import os
+import socket
 import sys
 from pathlib import Path
 
+import dask
 import numpy as np
 import pytest
 import xarray as xr
@@ -66,9 +68,13 @@ def test_a_killed_worker_costs_only_time(cluster, model, height, expected, name)
     xr.testing.assert_allclose(read(name) ** 2, expected**2, rtol=0, atol=1e-10)
 
 
-def test_a_cluster_needs_its_extra(model, height, monkeypatch):
-    monkeypatch.setitem(sys.modules, "distributed", None)
-    assert "fieldblup[distributed]" in refused(f"predict in.nc out.nc {JOB} --scheduler tcp://127.0.0.1:0")
+def test_a_cluster_needs_its_extra_and_a_scheduler_that_answers(model, height, monkeypatch):
+    with socket.socket() as ours, dask.config.set({"distributed.comm.timeouts.connect": "0.2s"}):
+        ours.bind(("127.0.0.1", 0))  # held, but not listening
+        command = f"predict in.nc out.nc {JOB} --scheduler tcp://127.0.0.1:{ours.getsockname()[1]}"
+        assert "No Dask scheduler answers" in refused(command)
+        monkeypatch.setitem(sys.modules, "distributed", None)
+        assert "fieldblup[distributed]" in refused(command)
 
 
 def test_resume_goes_on_with_the_same_job_only(model, height, monkeypatch):

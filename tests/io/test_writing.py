@@ -175,11 +175,19 @@ def test_a_resumed_store_equals_an_uninterrupted_one_and_repeats_no_tile(tmp_pat
     for other in (lazy_map(offset=1), lazy_map(chunks=3), lazy_map().assign_coords(x=np.arange(1.0, 10))):
         with pytest.raises(InputError, match="another model, input, target"):
             write(other, path, resume=True)
+    (next(tmp_path.glob("*.partial/*/store/a")) / "0.0.cut.partial").touch()
     CALLS.clear()
     write(lazy_map(), path, resume=True)
+    assert not list(path.rglob("*.partial"))
     assert 3 <= len(CALLS) <= 5
     xr.testing.assert_identical(xr.open_zarr(path), xr.open_zarr(tmp_path / "whole.zarr"))
     assert sorted(os.listdir(tmp_path)) == ["out.zarr", "whole.zarr"]
+
+
+def test_a_job_that_finished_no_tile_is_not_in_the_way(tmp_path):
+    interrupt(lazy_map(), tmp_path / "out.zarr", after=0)
+    write(lazy_map(offset=1), tmp_path / "out.zarr")
+    assert_holds(tmp_path / "out.zarr", lazy_map(offset=1))
 
 
 def test_a_store_that_stepped_aside_returns_if_the_move_fails(tmp_path, monkeypatch):
