@@ -135,10 +135,11 @@ def validate(
     result = _field(prepare(path, source, method.model), method, as_json).cross_validate(blocks=blocks, folds=folds)
     scores = fb.scores(result)
     if as_json:
-        click.echo(json.dumps({name: each.item() for name, each in scores.variables.items()}))
+        click.echo(json.dumps({name: each.values.item() for name, each in scores.variables.items()}))
     else:
         for name, each in scores.variables.items():
             units = str(each.attrs.get("units", "1"))
-            click.echo(f"{name!s:16}{each.item():.{12 if name == 'pairs' else 4}g}{f' {units}' * (units != '1')}")
+            number = f"{each.values.item():.{12 if name == 'pairs' else 4}g}"
+            click.echo(f"{name!s:16}{number}" + f" {units}" * (units != "1"))
     if plot is not None:
         fb.plot.validation(result, plot, overwrite=overwrite)
