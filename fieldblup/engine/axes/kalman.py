@@ -54,7 +54,7 @@ class KalmanAxis:
     def states(self, data: Array) -> Array:
         """(states, systems, columns), such that `weights` times these is kᵀ(μK + noise)⁻¹ data."""
         smooth = self._smooth(data) / self._scales[:, None, None]
-        return smooth.transpose(0, 2, 1, 3).reshape(-1, *data.shape[1:])
+        return smooth.transpose(0, 2, 1, 3).reshape(-1, len(self._scales), data.shape[2])
 
     def weights(self, target: Sites) -> tuple[Array | Band, Array]:
         """For flat targets: weights on the states, and kᵀ(μK + noise)⁻¹k for each system."""
