@@ -1,8 +1,16 @@
 import numpy as np
 import pytest
+import threadpoolctl
 import xarray as xr
 
 import fieldblup as fb
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _one_blas_thread():
+    """The problems are small, and BLAS threads of parallel test workers would only wait for each other."""
+    with threadpoolctl.threadpool_limits(1):
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -1,4 +1,4 @@
-"""The sizes past which fieldblup changes method or refuses. docs/limits.md explains each."""
+"""The sizes past which fieldblup changes method or refuses. docs/data.md lists the refusals."""
 
 EXACT = 10_000
 """Observations, or gaps in a product grid, up to which the standard error is exact."""
@@ -14,6 +14,12 @@ EAGER_CELLS = 500_000_000
 
 AXIS_POINTS = 100_000_000
 """Points along one axis of a target grid given by a step or a refinement."""
+
+TARGET_CELLS = 10**12
+"""Cells of a target grid given by steps or a refinement: 16 TB for both outputs."""
+
+EAGER_VALUES = 2**24
+"""Values up to which a file is read into memory at once: 128 MB in double precision."""
 
 MODEL_BYTES = 64 * 2**20
 """Size of a model file."""

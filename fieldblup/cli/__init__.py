@@ -71,7 +71,7 @@ def _exit_on_terminate() -> Iterator[None]:
 @click.group(
     "fieldblup",
     cls=_Program,
-    commands=[commands.predict, commands.fill, commands.fit, commands.validate],
+    commands=[commands.predict, commands.fill, commands.fit, commands.validate, commands.sample],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(package_name="fieldblup")

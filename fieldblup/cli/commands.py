@@ -1,4 +1,4 @@
-"""The four commands."""
+"""The commands."""
 
 import json
 from pathlib import Path
@@ -12,8 +12,10 @@ from fieldblup.cli import outputs
 from fieldblup.cli.job import Job, prepare
 from fieldblup.cli.options import PATH, Method, Output, Source, Where, group, split
 from fieldblup.errors import InputError
+from fieldblup.inference.economy import condition_for
 from fieldblup.io import atomic, formats
 from fieldblup.io.names import match
+from fieldblup.io.sample import terrain
 
 ARGUMENTS = "fieldblup.arguments"
 """The key in the context's `meta` of the command line as it was typed."""
@@ -32,15 +34,18 @@ def _settings(job: Job, output: Output) -> dict[str, Any]:
     return {"chunks": chunks, "error": output.error, "include_noise": output.include_noise, "where": job.where}
 
 
-def _model(job: Job, method: Method, quiet: bool) -> fb.Model:
-    model = job.model(method.support)
+def _model(job: Job, method: Method, quiet: bool, derivative: tuple[str, ...] = ()) -> fb.Model:
+    model = job.model(method.support, derivative=derivative)
     if not quiet and model is not job.given:
         click.echo(f"Fitted {model!r}", err=True)
     return model
 
 
-def _field(job: Job, method: Method, quiet: bool) -> fb.Field:
-    return _model(job, method, quiet).condition(job.found.values, **job.conditions(method))
+def _field(job: Job, method: Method, quiet: bool, derivative: tuple[str, ...] = ()) -> fb.Field:
+    model = _model(job, method, quiet, derivative)
+    if job.given is None:
+        return condition_for(model, job.found.values, job.target(), **job.conditions(method))
+    return model.condition(job.found.values, **job.conditions(method))
 
 
 def _checked_job(path: Path, out: Path, where: Where | None, method: Method, source: Source, output: Output) -> Job:
@@ -72,7 +77,8 @@ def predict(
     """
     job = _checked_job(path, out, where, method, source, output)
     orders = tuple(match(name, job.found.along, "coordinate", "The field (see --along)") for name in split(derivative))
-    result = _field(job, method, output.quiet).predict(job.target(), derivative=orders, **_settings(job, output))
+    field = _field(job, method, output.quiet, orders)
+    result = field.predict(job.target(), derivative=orders, **_settings(job, output))
     outputs.deliver(result, job, out, output, click.get_current_context().meta[ARGUMENTS])
 
 
@@ -143,3 +149,11 @@ def validate(
             click.echo(f"{name!s:16}{number}" + f" {units}" * (units != "1"))
     if plot is not None:
         fb.plot.validation(result, plot, overwrite=overwrite)
+
+
+@click.command(no_args_is_help=True)
+@click.argument("out", type=PATH)
+@click.option("--overwrite", is_flag=True, help="Replace an existing file.")
+def sample(out: Path, overwrite: bool) -> None:
+    """Write a real terrain grid to OUT, to try the other commands on."""
+    fb.write(terrain(), out, overwrite=overwrite)

@@ -27,7 +27,7 @@ class Job:
     where: xr.DataArray | None
     given: fb.Model | None
 
-    def model(self, support: Sequence[str] = (), method: str = "reml") -> fb.Model:
+    def model(self, support: Sequence[str] = (), method: str = "reml", derivative: Sequence[str] = ()) -> fb.Model:
         """The given model, fitted if it leaves something open; or one chosen for these targets."""
         values, observed = self.found.values, self._observed(support)
         if self.given is not None:
@@ -37,6 +37,7 @@ class Job:
             self.found.along,
             covariates=[fb.Covariate(layer.name, layer.classes) for layer in self.covariates],
             target={name: self.targets.points[name] for name in self.targets.moved} or None,
+            derivative=derivative,
             **observed,
         )
 

@@ -18,9 +18,6 @@ from fieldblup.io.names import find, match
 from fieldblup.labelled.metadata import grid_mappings
 from fieldblup.labelled.roles import LATITUDE_NAMES, horizontal, is_latitude, is_longitude, is_time
 
-TARGET_CELLS = 10**12
-"""Cells of a target grid given by steps or a refinement: 16 TB for both outputs."""
-
 
 @dataclass(frozen=True)
 class Targets:
@@ -111,7 +108,7 @@ def _in_order(coord: xr.DataArray) -> xr.DataArray:
 def _check_size(plans: Mapping[str, ranges.Planned]) -> None:
     cells = math.prod({dim: size for plan in plans.values() for dim, size in plan.sizes.items()}.values())
     curvilinear = any(len(plan.sizes) > 1 for plan in plans.values())
-    limit = limits.AXIS_POINTS if curvilinear else TARGET_CELLS
+    limit = limits.AXIS_POINTS if curvilinear else limits.TARGET_CELLS
     if cells > limit:
         raise InputError(
             f"That makes {cells:.3g} targets; the limit is {limit:.0e}. Take larger steps or a smaller region."

@@ -29,6 +29,7 @@ ZARR = Format("Zarr", "zarr_store", (".zarr",))
 TABLE = Format("a text table", "table", (".csv", ".tsv", ".txt", ".tab", ".dat", ".xyz"))
 GEOTIFF = Format("GeoTIFF", "geotiff", (".tif", ".tiff"), (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), "geotiff")
 FORMATS = (NETCDF, ZARR, TABLE, GEOTIFF)
+_PACKAGES = {"geotiff": "rioxarray", "distributed": "distributed"}
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:
@@ -36,7 +37,8 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise InputError(f'{purpose} needs an extra ({error}). Run: pip install "fieldblup[{extra}]"') from error
+        advice = f'pip install {_PACKAGES[extra]}, which is the extra "fieldblup[{extra}]"'
+        raise InputError(f"{purpose} needs another package ({error}). Run: {advice}.") from error
 
 
 def by_suffix(path: Path) -> Format:

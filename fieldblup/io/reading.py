@@ -17,9 +17,6 @@ from fieldblup.io.names import find, match
 from fieldblup.io.options import FAULT, Reading
 from fieldblup.labelled.roles import default_along, horizontal
 
-EAGER_VALUES = 2**24
-"""Values up to which a file is read into memory at once: 128 MB in double precision."""
-
 
 def read(
     path: str | os.PathLike[str],
@@ -101,7 +98,7 @@ def read_chosen(path: Path, options: Reading, choose: Callable[[xr.Dataset], Seq
         opened: xr.Dataset = formats.by_content(path).load().read(path, options)
         dataset = _with_positions(opened, options.along, path)
         dataset = _select(dataset, choose(dataset), path)
-        if options.chunks is None and sum(variable.size for variable in dataset.values()) <= EAGER_VALUES:
+        if options.chunks is None and sum(variable.size for variable in dataset.values()) <= limits.EAGER_VALUES:
             dataset = dataset.load()
             opened.close()
         else:

@@ -1,4 +1,4 @@
-"""Models as versioned JSON. docs/model-files.md describes the format."""
+"""Models as versioned JSON. docs/models.md describes the format."""
 
 from __future__ import annotations
 

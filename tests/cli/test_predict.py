@@ -70,7 +70,7 @@ def test_like_takes_other_names_and_keeps_the_rows_of_a_table(model, height):
 
 
 def test_slices_stream_from_a_large_file_and_keep_their_bounds(model, height, monkeypatch):
-    monkeypatch.setattr("fieldblup.io.reading.EAGER_VALUES", 100)
+    monkeypatch.setattr("fieldblup.limits.EAGER_VALUES", 100)
     monkeypatch.setattr("fieldblup.limits.BLOCK", 4 * 2 * height.size)
     edges = xr.date_range("2000-01-01", periods=6, calendar="noleap").values
     cube = (height * xr.DataArray(np.arange(1.0, 6), {"time": edges[:-1]})).rename("height")
@@ -249,3 +249,10 @@ def test_the_real_program_shows_plain_warnings_and_errors(model):
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 2
     assert [line.split(":")[0] for line in done.stderr.splitlines()] == ["Warning", "Error"]
+
+
+def test_the_sample_is_the_real_terrain(tmp_path):
+    run(f"sample {shlex.quote(str(tmp_path / 'terrain.nc'))}")
+    elevation = read(tmp_path / "terrain.nc").elevation
+    assert elevation.sizes == {"lat": 344, "lon": 403}
+    assert 36.4 < elevation.lat.min() < elevation.lat.max() < 36.8 and elevation.max() == 1076

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 from fieldblup.errors import FieldblupWarning, InputError
-from fieldblup.io import read, reading, write
+from fieldblup.io import read, write
 
 GRID = xr.Dataset({"v": (("y", "x"), np.arange(6.0).reshape(2, 3))}, {"y": [0.0, 1], "x": [0.0, 1, 2]})
 
@@ -86,7 +86,7 @@ def test_times_that_cannot_be_decoded_stay_numbers(tmp_path):
 
 @pytest.mark.parametrize("name", ["a.nc", "a.zarr"])
 def test_a_large_file_is_read_by_whole_slices_under_a_name_that_follows_it(tmp_path, monkeypatch, name):
-    monkeypatch.setattr(reading, "EAGER_VALUES", 10)
+    monkeypatch.setattr("fieldblup.limits.EAGER_VALUES", 10)
     monkeypatch.setattr("fieldblup.limits.BLOCK", 48)
     cube = GRID.expand_dims(time=5).transpose("y", "time", "x")
     write(cube, tmp_path / name)
@@ -101,7 +101,7 @@ def test_a_large_file_is_read_by_whole_slices_under_a_name_that_follows_it(tmp_p
 def test_a_missing_extra_names_the_install_command(tmp_path, monkeypatch):
     monkeypatch.delitem(sys.modules, "fieldblup.io.geotiff", raising=False)
     monkeypatch.setitem(sys.modules, "rioxarray", None)
-    with pytest.raises(InputError, match=r'pip install "fieldblup\[geotiff\]"'):
+    with pytest.raises(InputError, match="pip install rioxarray"):
         write(GRID, tmp_path / "a.tif")
 
 

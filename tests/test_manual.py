@@ -1,0 +1,62 @@
+"""The code in the README and the manual runs, the examples run, and the links lead somewhere."""
+
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+import fieldblup as fb
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+matplotlib.use("Agg")
+
+
+def blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+
+
+@pytest.fixture
+def empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield tmp_path
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def test_the_code_on_a_page_runs(page, empty_folder):
+    names = {"__name__": "manual"}
+    for block in blocks(page):
+        exec(compile(block, page.name, "exec"), names)
+    assert names["fb"] is fb
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files(page):
+    links = re.findall(r"\]\((?!https?:)([^)#\s]+\.\w+|[^)#\s]+/)(?:#[^)]*)?\)", page.read_text(encoding="utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+@pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
+def test_an_example_leaves_a_picture(example, empty_folder, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [str(example), str(empty_folder)])
+    runpy.run_path(str(example), run_name="__main__")
+    assert list(empty_folder.glob("*.png"))
+
+
+def test_every_export_is_documented():
+    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    assert [
+        name for name in fb.__all__ if not getattr(fb, name).__doc__ or not re.search(f"`{name}\\b", reference)
+    ] == []
+
+
+def test_importing_is_light():
+    heavy = {"dask", "matplotlib", "zarr", "click", "netCDF4", "scipy.optimize", "scipy.spatial"}
+    code = f"import sys, fieldblup; print(sorted({heavy!r} & set(sys.modules)))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
