@@ -12,12 +12,16 @@ import xarray as xr
 from fieldblup.engine.trend_terms import Covariate, covariate_names
 from fieldblup.errors import InputError, listed
 from fieldblup.kernels import Kernel
+from fieldblup.labelled.channels import matched
 from fieldblup.labelled.field import Field
 from fieldblup.labelled.model import Model
+from fieldblup.labelled.noise import by_channel
 from fieldblup.labelled.roles import default_along, horizontal
 
 _PREDICTING = [p.name for p in inspect.signature(Field.predict).parameters.values() if p.kind is p.KEYWORD_ONLY]
 _SOLVING = ("neighbours", "radius", "solver")
+_GIVEN = ("derivatives", "support", "covariates")
+_OPTIONS = (*_PREDICTING, *_SOLVING, *_GIVEN)
 _PER_VARIABLE = ("fieldblup_model", "notes")
 
 Along = str | Sequence[str] | None
@@ -54,21 +58,17 @@ class ArrayAccessor:
         >>> round(float(filled.prediction[7]), 2), round(float(np.sin(7 / 3)), 2)
         (0.72, 0.72)
         """
-        if unknown := [
-            name for name in options if name not in (*_PREDICTING, *_SOLVING, *_GIVEN) or name == "derivative"
-        ]:
-            raise InputError(
-                f"`fill` has no option {listed(unknown)}. For other targets or a derivative, use `interp`."
-            )
-        data, asked = self._data, {name: options[name] for name in _PREDICTING if name in options}
-        field = _conditioned(data, model, along, None, options)
-        gaps, where = data.isnull(), asked.pop("where", None)
-        wanted = True if where is None else _mask(where, data)
-        result = field.predict(where=gaps & wanted, **asked)
+        if unknown := [name for name in options if name not in _OPTIONS or name == "derivative"]:
+            raise InputError(f"`fill` has no option {listed(unknown)}. For targets or a derivative, use `interp`.")
+        data, wanted = self._data, _wanted(options.get("where"), self._data)
+        field, gaps = _conditioned(data, model, along, None, options), data.variable.isnull()
+        result = field.predict(**{**_picked(options, _PREDICTING), "where": xr.DataArray(gaps & wanted)})
         kept = {"prediction": data.variable, "standard_error": _noise_of(field.model, data) ** 0.5}
         for name in map(str, result.data_vars):
-            merged = result[name].variable.where(gaps.variable, kept[name]).where(getattr(wanted, "variable", True))
-            result[name] = result[name].copy(data=merged.transpose(*result[name].dims).data)
+            merged = result[name].variable.where(gaps, kept[name]).where(wanted).transpose(*result[name].dims)
+            result[name] = result[name].copy(
+                data=merged.chunk(result[name].chunksizes).data if merged.chunks else merged.data
+            )
         return result
 
     def interp(
@@ -91,9 +91,6 @@ class ArrayAccessor:
         if along is None and model is None:
             along = _along(self._data, target, coords, _names(options.get("covariates", ())))
         return _conditioned(self._data, model, along, coords or None, options).predict(target, **asked)
-
-
-_GIVEN = ("derivatives", "support", "covariates")
 
 
 @xr.register_dataset_accessor("blup")
@@ -139,6 +136,7 @@ class DatasetAccessor:
         names = [*_given_along(model, along), *options, *_names(options.get("covariates", ()))]
         names += [name for one in models if isinstance(one, Model) for name in covariate_names(one.trend)]
         names += [str(one.attrs.get(key)) for one in data.variables.values() for key in ("bounds", "grid_mapping")]
+        names += horizontal(data.set_coords(list(data.data_vars))) or ()
         return data.set_coords([name for name in names if name in data.data_vars])
 
     def _each(
@@ -171,6 +169,7 @@ class DatasetAccessor:
         ]
         others = data.drop_vars(values).drop_dims(moved)
         out = xr.merge(parts, compat="override", join="exact", combine_attrs="drop_conflicts")
+        out.attrs = data.attrs | out.attrs
         return out.assign_coords({n: c.variable for n, c in others.coords.items() if n not in out.variables}).assign(
             {name: array.variable for name, array in others.data_vars.items()}
         )
@@ -213,7 +212,7 @@ def _targets(data: xr.DataArray | xr.Dataset, target: Any, options: Mapping[str,
     else:
         present = getattr(target, "variables", getattr(target, "coords", getattr(target, "columns", ())))
         found = {name: target[name] for name in present if name in data.coords or name in data.dims}
-    return found | {name: one for name, one in options.items() if name not in (*_PREDICTING, *_SOLVING, *_GIVEN)}
+    return found | {name: one for name, one in options.items() if name not in _OPTIONS}
 
 
 def _along(data: xr.DataArray, target: Any, coords: Mapping[str, Any], covariates: Sequence[str]) -> Sequence[str]:
@@ -234,39 +233,46 @@ def _along(data: xr.DataArray, target: Any, coords: Mapping[str, Any], covariate
 
 
 def _conditioned(data: xr.DataArray, model: Any, along: Along, target: Any, options: Mapping[str, Any]) -> Field:
-    observed = {name: options[name] for name in ("derivatives", "support") if name in options}
+    observed, solving = _picked(options, ("derivatives", "support")), _picked(options, _SOLVING)
     if model is None:
         from fieldblup.inference.choice import auto_model
+        from fieldblup.inference.economy import condition_for
 
-        model = auto_model(data, along, target=target, covariates=options.get("covariates", ()), **observed)
-    else:
-        model = Model(model) if isinstance(model, Kernel) else model
-        if not isinstance(model, Model):
-            raise InputError(
-                f"`model` must be a Model or a kernel, not {type(model).__name__}. See Model.load for files."
-            )
-        if along is not None and set(_names(along)) != set(model.kernel.coordinates):
-            raise InputError(
-                f"`along` is {listed(_names(along))}, but the model's coordinates are {listed(model.kernel.coordinates)}. "
-                "Leave `along` out."
-            )
-        if options.get("covariates"):
-            raise InputError("With a `model`, covariates belong in its trend, as in Covariate('elevation').")
-        model = model.fit(data, **observed) if model._omitted else model
-    return model.condition(data, **observed, **{name: options[name] for name in _SOLVING if name in options})  # type: ignore[no-any-return]
+        chosen = auto_model(data, along, target=target, **_picked(options, ("covariates", "derivative")), **observed)
+        return condition_for(chosen, data, target, **observed, **solving)
+    given = _checked(Model(model) if isinstance(model, Kernel) else model, along, options)
+    return (given.fit(data, **observed) if given._omitted else given).condition(data, **observed, **solving)
 
 
-def _mask(where: Any, data: xr.DataArray) -> xr.DataArray:
-    from fieldblup.labelled.channels import matched
+def _checked(model: Any, along: Along, options: Mapping[str, Any]) -> Model:
+    if not isinstance(model, Model):
+        raise InputError(f"`model` must be a Model or a kernel, not {type(model).__name__}. See Model.load for files.")
+    if along is not None and set(_names(along)) != set(model.kernel.coordinates):
+        raise InputError(
+            f"`along` is {listed(_names(along))}, but the model's coordinates are {listed(model.kernel.coordinates)}. "
+            "Leave `along` out."
+        )
+    if options.get("covariates"):
+        raise InputError("With a `model`, covariates belong in its trend, as in Covariate('elevation').")
+    return model
 
+
+def _picked(options: Mapping[str, Any], names: Sequence[str]) -> dict[str, Any]:
+    return {name: options[name] for name in names if name in options}
+
+
+def _beside(array: xr.DataArray, data: xr.DataArray, what: str) -> xr.Variable:
+    return matched(array, data.sizes, data.indexes, what)
+
+
+def _wanted(where: Any, data: xr.DataArray) -> xr.Variable:
+    if where is None:
+        return xr.Variable((), True)
     if not isinstance(where, xr.DataArray) or where.dtype != bool:
         raise InputError("`where` must be a boolean DataArray. Compare it with something, as in mask == 1.")
-    return xr.DataArray(matched(where, data.sizes, data.indexes, "`where`"))
+    return _beside(where, data, "`where`")
 
 
 def _noise_of(model: Model, data: xr.DataArray) -> Any:
-    from fieldblup.labelled.channels import matched
-    from fieldblup.labelled.noise import by_channel
-
     noise = by_channel(model.noise).get((), 0.0)
-    return matched(noise, data.sizes, data.indexes, "`noise`") if isinstance(noise, xr.DataArray) else noise
+    return _beside(noise, data, "`noise`") if isinstance(noise, xr.DataArray) else noise

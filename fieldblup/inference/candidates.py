@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,17 +20,29 @@ from fieldblup.labelled.scales import scale_for
 class Candidate:
     name: str
     kernel: Kernel
-    nugget: bool
+    nugget: bool = True
     """Whether variation from point to point is estimated besides."""
     fast: bool = False
     """Whether a complete grid is solved axis by axis."""
+    anywhere: bool = True
+    """False if it is worth trying only where it has a fast exact solver."""
+    if_turned: bool = False
+    """Whether it is worth trying only once a simpler candidate has shown a direction."""
+    settles: bool = False
+    """Whether later products need not be tried if one up to this is good enough."""
 
 
 class Domain:
-    """The coordinates to krige along: which lie along the same dimensions, and which go round the globe."""
+    """The coordinates to krige along: which lie along the same dimensions, and which go round the globe.
 
-    def __init__(self, data: xr.DataArray, names: Sequence[str]) -> None:
-        self.names = tuple(sorted(names))
+    `order` is that of the highest derivative that is observed or wanted.
+    """
+
+    def __init__(self, data: xr.DataArray, names: Sequence[str], order: int) -> None:
+        self.names, self.order = tuple(sorted(names)), order
+        self.families: list[type[Stationary]] = [
+            family for family in (Matern32, Exponential, Matern52) if (family.fixed_nu or 0) > order
+        ] or [Matern]
         self.times = [name for name in self.names if roles.is_time(data[name])]
         blocks: list[tuple[str, ...]] = []
         for name in self.names:
@@ -37,12 +50,17 @@ class Domain:
             blocks = [block for block in blocks if block not in joined] + [(*sum(joined, ()), name)]
         self.blocks = sorted(blocks)
         self.is_grid = len(blocks) == len(self.names)
+        self.is_mesh = all(max(data[name].ndim for name in block) >= len(block) for block in blocks)
+        """Whether the sites are a grid, if perhaps a curvilinear one."""
         self._latitude = self._find(data, roles.is_latitude, roles.LATITUDE_NAMES, 90)
         self._longitude = self._find(data, roles.is_longitude, roles.LONGITUDE_NAMES, 720)
         self.wraps = self._longitude is not None and _is_circle(data[self._longitude], (self._longitude,) in blocks)
         both = self._latitude is not None and self._longitude is not None
         marked = both and roles.is_longitude(data[self._longitude])
         self.on_sphere = both and (self.wraps or (marked and not self.is_grid))
+        self.straight = [name for name in self.names if not (self.wraps and name == self._longitude)]
+        """The coordinates along which a trend may rise."""
+        self.is_plane = len(self.names) == 2 and not self.wraps and not self.times
 
     def _find(self, data: xr.DataArray, marked: Any, words: Sequence[str], largest: float) -> str | None:
         found = (name for name in self.names if marked(data[name]) or name.lower() in words)
@@ -65,10 +83,6 @@ class Domain:
         first, *others = (self.radial(family, block) for block in self.blocks)
         return math.prod(others, start=first)
 
-    def turned(self, family: type[Stationary]) -> list[Kernel]:
-        flat = len(self.names) == 2 and not self.wraps and not self.times
-        return [family(self.names, angle="estimate")] if flat else []
-
 
 def _is_circle(longitude: xr.DataArray, is_axis: bool) -> bool:
     at = np.unique(scale_for("longitude", [longitude]).positions(longitude.values))
@@ -76,19 +90,50 @@ def _is_circle(longitude: xr.DataArray, is_axis: bool) -> bool:
     return len(at) > 2 and np.ptp(at) > 180 and (not is_axis or 360 - np.ptp(at) <= 1.5 * np.diff(at).max())
 
 
-def candidates(domain: Domain, order: int, gaps: bool) -> list[Candidate]:
-    """In order of preference. `order` is that of the highest derivative observed, and `gaps` whether they are the job."""
-    fixed = [family for family in (Matern32, Exponential, Matern52) if family.fixed_nu > order] or [Matern]
-    out = []
-    if len(domain.blocks) > 1 or len(domain.names) == 1:
-        out += [Candidate(f"product of {one.__name__}", domain.product(one), False, True) for one in fixed]
-        out += [
-            Candidate(f"product of {one.__name__} with nugget", domain.product(one), True, True) for one in fixed[:1]
-        ]
-    if domain.is_grid and len(domain.names) > 1:
-        out.append(Candidate("sum of two products", domain.product(Matern) + domain.product(Matern), False, True))
-    out.append(Candidate("radial Matern", domain.radial(Matern), True))
-    out.append(Candidate("anisotropic Matern", domain.radial(Matern, stretched=True), True))
-    out += [Candidate("turned anisotropic Matern", kernel, True) for kernel in domain.turned(Matern)]
-    out.append(Candidate("nested radial", domain.radial(fixed[0]) + domain.radial(fixed[1 % len(fixed)]), True))
-    return [one for k, one in enumerate(out) if (one.kernel, one.nugget) not in [(o.kernel, o.nugget) for o in out[:k]]]
+def products(domain: Domain, refining: bool) -> list[Candidate]:
+    """The fast families, in order of preference. On a single axis the Markov kernels are the fast ones."""
+    if len(domain.blocks) == 1 and len(domain.names) > 1:
+        return []
+    line, first = len(domain.names) == 1, domain.families[0]
+    fast, word = partial(Candidate, fast=True, anywhere=line), "" if line else "product of "
+    plain, noisy = (domain.families, domain.families if line else [first]) if refining else ([first], domain.families)
+    out = [fast(f"{word}{one.__name__}", domain.product(one), False) for one in plain]
+    out += [fast(f"{word}{one.__name__} with nugget", domain.product(one)) for one in noisy]
+    if not line:
+        out.append(fast("product of Matern with nugget", domain.product(Matern), anywhere=not refining))
+    for one in dict.fromkeys([first, Matern]) if domain.is_grid and not line else ():
+        twice = domain.product(one) + domain.product(one)
+        out.append(fast(f"sum of two products of {one.__name__}", twice, False, settles=True))
+    return out
+
+
+def general(domain: Domain, refining: bool) -> list[Candidate]:
+    """The radial families, in order of preference.
+
+    Between the nodes of a grid no data can show how rough the field is, and a single Matérn kernel carries its
+    roughness all the way down. A smooth term nested in it does not, so that family comes first for refinement.
+    """
+    smooth = Matern52 if domain.order < 3 else Matern
+    nested = [domain.radial(smooth, stretched=s) + domain.radial(Matern, stretched=s) for s in (False, True)]
+    stretched = "nested radial" if nested[0] == nested[1] else "nested anisotropic"
+    turned = [family(domain.names, angle="estimate") for family in (smooth, Matern)] if domain.is_plane else []
+    single = turned[1] if turned else domain.radial(Matern, stretched=True)
+    radial = Candidate("radial Matern with nugget", domain.radial(Matern))
+    out = (
+        [Candidate(stretched, nested[1], False), radial]
+        if refining
+        else [radial, Candidate("nested radial", nested[0])]
+    )
+    out.append(Candidate("anisotropic Matern", single, not refining))
+    if turned:
+        out.append(Candidate("nested anisotropic, turned", turned[0] + turned[1], not refining, if_turned=True))
+    else:
+        out.append(Candidate(stretched, nested[1], not refining))
+    traits = [(one.kernel, one.nugget) for one in out]
+    return [one for k, one in enumerate(out) if traits[k] not in traits[:k]]
+
+
+def pilot(domain: Domain) -> Candidate:
+    """A plain family that suits any data. Its fit tells which neighbours are near."""
+    family = domain.families[0]
+    return Candidate(f"{family.__name__} with nugget, as pilot", domain.radial(family, stretched=True))

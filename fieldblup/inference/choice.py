@@ -2,39 +2,273 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
-from fieldblup.engine.trend_terms import Covariate
-from fieldblup.inference.candidates import Domain, candidates
-from fieldblup.inference.fitting import Effort, Fitter, for_engine
-from fieldblup.inference.sample import Sample, layout_of
-from fieldblup.inference.withholding import Trial
-from fieldblup.kernels import Matern, Nugget
-from fieldblup.labelled.channels import Data, Derivatives, as_channels
+from fieldblup.engine.stack import Problem
+from fieldblup.engine.trend_terms import Covariate, Power, terms_of
+from fieldblup.errors import InputError, SolverError, listed, warn
+from fieldblup.inference.candidates import Candidate, Domain, general, pilot, products
+from fieldblup.inference.fitting import NO_STRUCTURE, Effort, Fitter, for_engine, is_stretched
+from fieldblup.inference.report import Fit
+from fieldblup.inference.sample import Sample, layout_of, with_noise
+from fieldblup.inference.withholding import Errors, Trial
+from fieldblup.kernels import Gaussian, Nugget, Stationary
+from fieldblup.labelled.channels import Data, Derivatives, as_channels, derivative_key
 from fieldblup.labelled.model import Model
 from fieldblup.labelled.roles import default_along
+from fieldblup.labelled.support import Support
 
-QUICK = Effort(dense=400, terms=2500, neighbours=20, tolerance=0.05, thorough=False)
+QUICK = Effort(dense=200, terms=2000, neighbours=20, block=96**2, tolerance=0.05, least_gain=1e-4, thorough=False)
+_CELLS = 100_000
+"""The values of a batch that are read."""
+_PER_PARAMETER = 15
+"""The values that a candidate needs for each parameter, unless it is the first."""
+_ALLOWANCE, _LARGE_ALLOWANCE, _LARGE = 0.015, 0.03, 250_000
+"""How much higher a product's RMSE may be for the sake of its speed, and how much on data larger than this."""
+_EVIDENCE, _EVIDENCE_EACH = 5.0, 0.002
+"""The gain in log-likelihood, in all and for each value, that shows a nugget on a grid."""
+_SUSPECT, _REHEARSED = 1e8, 40_000
+"""The condition number from which the solve is tried out, and on how many observations."""
 
 
 def auto_model(
-    data: Data, along: Any = None, *, target: Any = None, covariates: Any = (), derivatives: Derivatives = None
+    data: Data,
+    along: str | Sequence[str] | None = None,
+    *,
+    target: Any = None,
+    covariates: str | Covariate | Iterable[str | Covariate] = (),
+    derivatives: Derivatives = None,
+    support: Support | None = None,
+    derivative: str | Sequence[str] = (),
 ) -> Model:
-    first = data if isinstance(data, xr.DataArray) else next(iter((derivatives or data).values()))
-    names = default_along(first) if along is None else (along,) if isinstance(along, str) else tuple(along)
-    drift = [one if isinstance(one, Covariate) else Covariate(one) for one in covariates]
-    trend = ["constant", *drift] if drift else "constant"
+    """Choose a family of kernels and a trend, and fit them. The same data always give the same model.
+
+    Each candidate is fitted by REML and then predicts observations that are withheld as the job suggests: under a
+    moved copy of the gaps, between every second cell of a grid, or one site at a time. The first candidate that is
+    about as good as the best is chosen, and products, which are fast, come first.
+
+    Parameters
+    ----------
+    data, derivatives, support
+        As in `Model.condition`.
+    along : str or sequence of str, optional
+        The coordinates to krige along; by default the horizontal ones. Other dimensions are a batch.
+    target : mapping, DataArray or Dataset, optional
+        Where predictions are wanted, as in `Field.predict`. Without it the job is to fill the gaps.
+    covariates : sequence of str or Covariate
+        Coordinates that belong in the trend.
+    derivative : str or tuple of str
+        The derivative that will be predicted, which the kernel must be smooth enough for.
+
+    Returns
+    -------
+    Model
+        Its `report` has each candidate's score, and says if the variance was calibrated on the withheld data.
+
+    Examples
+    --------
+    >>> x = np.arange(40.0)
+    >>> data = xr.DataArray(np.sin(x / 4) + np.random.default_rng(0).normal(0, 0.2, 40), coords={"x": x})
+    >>> model = fb.auto_model(data)
+    >>> model.report.nugget_share > 0, min(model.report.scores.values()) < 0.3
+    (True, True)
+    """
+    names = _names(data, along, derivatives)
+    given = [covariates] if isinstance(covariates, str | Covariate) else covariates
+    drift = [one if isinstance(one, Covariate) else Covariate(one) for one in given]
     channels = as_channels(data, derivatives, names, tuple(drift))
-    domain = Domain(next(iter(channels.values())), names)
-    pilot = Model(domain.radial(Matern), trend)
-    sample = Sample.draw(layout_of(pilot, data, derivatives, None), 100_000)
-    fitter = Fitter(sample, QUICK)
-    fits = []
-    for one in candidates(domain, max(map(len, channels)), target is None):
-        fits.append(
-            fitter.fit(Model(one.kernel + Nugget() if one.nugget and len(channels) == 1 else one.kernel, trend)).model
+    first, wanted = next(iter(channels.values())), derivative_key(derivative, names)
+    domain = Domain(first, names, max(map(len, [*channels, wanted])))
+    blank = Model(domain.radial(Gaussian), ["constant", *drift] if drift else "constant" if () in channels else 0.0)
+    sample, replicated = _draw(blank, data, derivatives, support)
+    moved, complete = _moved(first, names, target), sample.groups[0].observations.channels[0].present is None
+    sample = replace(sample, order=len(wanted), refining=domain.is_mesh and bool(moved or complete))
+    found = _Contest(sample, domain, blank, replicated, moved).winner()
+    if not found.has_structure:
+        warn(NO_STRUCTURE)
+    return found.reported()
+
+
+def _names(data: Data, along: str | Sequence[str] | None, derivatives: Derivatives) -> tuple[str, ...]:
+    if along is not None:
+        return Gaussian(along if isinstance(along, str) else tuple(along)).names
+    arrays: list[Any] = list(data.data_vars.values()) if isinstance(data, xr.Dataset) else [data]
+    arrays += list(derivatives.values()) if isinstance(derivatives, Mapping) else []
+    if not (arrays := [array for array in arrays if isinstance(array, xr.DataArray)]):
+        raise InputError(f"Observations must be an xarray DataArray with coordinates, not {type(data).__name__}.")
+    return default_along(max(arrays, key=lambda array: array.ndim))
+
+
+def _moved(data: xr.DataArray, names: Sequence[str], target: Any) -> list[str]:
+    """The coordinates along which the targets are not the data's own."""
+    present = target.coords if isinstance(target, xr.DataArray) else {} if target is None else target
+    if not hasattr(present, "keys"):
+        raise InputError(f"The target must be a mapping or an xarray object, not {type(target).__name__}.")
+    asked = {name: present[name] for name in names if name in present}
+    return [n for n, at in asked.items() if np.shape(at) != data[n].shape or not np.array_equal(at, data[n])]
+
+
+def _draw(blank: Model, data: Data, derivatives: Derivatives, support: Support | None) -> tuple[Sample, bool]:
+    """The sample, and whether a site has several values, which only noise explains."""
+    plain = layout_of(blank, data, derivatives, support)
+    try:
+        return Sample.draw(plain, _CELLS), False
+    except InputError:  # any other fault is raised again below
+        noisy = Model(blank.kernel, blank.trend, dict.fromkeys(plain.channels, "estimate"))
+    return Sample.draw(layout_of(noisy, data, derivatives, support), _CELLS), True
+
+
+def _is_turned(model: Model) -> bool:
+    turned = [f.lengths.values() for f in model.kernel.factors if isinstance(f, Stationary) and f.angle]
+    return any(max(lengths) > 1.5 * min(lengths) for lengths in turned)
+
+
+@dataclass(frozen=True, eq=False)
+class _Entry:
+    name: str
+    candidate: Candidate
+    fit: Fit
+    errors: Errors
+
+
+class _Contest:
+    def __init__(self, sample: Sample, domain: Domain, blank: Model, replicated: bool, moved: Sequence[str]) -> None:
+        self._sample, self._domain, self._trend = sample, domain, blank.trend
+        self._replicated, self._moved, self._sloping = replicated, moved, True
+        self._fitter, self._entries = Fitter(sample, QUICK), list[_Entry]()
+        size = math.prod(sample.layout.batch_shape) * sum(sites.size for sites in sample.layout.sites)
+        self._allowance = _LARGE_ALLOWANCE if size > _LARGE else _ALLOWANCE
+
+    def winner(self) -> Fit:
+        plain = pilot(self._domain)
+        fit = self._fitted(plain, self._trend)
+        if fit.likelihood == "none":
+            return self._fitted([*products(self._domain, False), plain][0], self._trend)
+        metric = for_engine(fit.model.kernel, self._sample)
+        if self._fitter.metric is not None and is_stretched(self._fitter.metric, metric):
+            self._fitter.measure_by(metric)
+        self._trial = Trial(self._fitter.window, metric, self._moved)
+        self._entries = [_Entry(plain.name, plain, fit, self._trial(fit.model))]
+        self._compete()
+        while self._entries:
+            chosen = self._preferred()
+            chosen = self._with_slope(chosen) or chosen
+            if self._solves(chosen.fit):
+                return self._concluded(chosen)
+            self._entries.remove(chosen)
+            self._sloping = False
+        raise SolverError(f"No candidate model along {listed(self._domain.names)} can be solved. Give one with noise.")
+
+    def _compete(self) -> None:
+        """The general families set the standard, and products are tried until one meets it."""
+        fast, slow = (family(self._domain, self._sample.refining) for family in (products, general))
+        first = (fast + slow)[0]
+        for candidate in slow:
+            if not candidate.if_turned or any(_is_turned(entry.fit.model) for entry in self._entries):
+                self._enter(candidate, len(self._entries) - 1, candidate is first)
+        place = 0
+        for candidate in fast:
+            if candidate.anywhere or self._fitter.is_exact(self._model(candidate, self._trend)):
+                place += self._enter(candidate, place, candidate is first)
+            if candidate.settles and (so_far := self._preferred().candidate).fast and not so_far.nugget:
+                break
+
+    def _model(self, candidate: Candidate, trend: Any) -> Model:
+        """A nugget keeps the data as they are. Replicates, derivatives and cell means need noise in its place."""
+        layout = self._sample.layout
+        if not (candidate.nugget or self._replicated):
+            return Model(candidate.kernel, trend)
+        if self._replicated or self._domain.order or any(sites.has_cells for sites in layout.sites):
+            noise = dict.fromkeys(layout.channels, "estimate") if any(layout.channels) else "estimate"
+            return Model(candidate.kernel, trend, noise)
+        return Model(candidate.kernel + Nugget(), trend)
+
+    def _fitted(self, candidate: Candidate, trend: Any, start: Fit | None = None) -> Fit:
+        fit = self._fitter.fit(self._model(candidate, trend), start)
+        return fit if self._replicated else fit.without_vanishing()
+
+    def _entry(self, name: str, candidate: Candidate, trend: Any, start: Fit | None = None) -> _Entry | None:
+        try:
+            fit = self._fitted(candidate, trend, start)
+            return _Entry(name, candidate, fit, self._trial(fit.model))
+        except (InputError, np.linalg.LinAlgError):  # the pilot has shown that the data themselves are usable
+            return None
+
+    def _enter(self, candidate: Candidate, place: int, always: bool) -> bool:
+        enough = always or self._can_tell(self._fitter.count(self._model(candidate, self._trend)))
+        entry = self._entry(candidate.name, candidate, self._trend) if enough else None
+        if entry is not None:
+            self._entries.insert(place, entry)
+        return entry is not None
+
+    def _can_tell(self, count: int) -> bool:
+        """Whether there are values and sites enough for so many parameters."""
+        sites = max(group.observations.size for group in self._sample.groups)
+        return min(self._sample.size, 5 * sites) >= _PER_PARAMETER * count
+
+    def _preferred(self) -> _Entry:
+        entries = self._eligible() if self._sample.refining else self._entries
+        best = min(entries, key=lambda entry: entry.errors.rmse)
+        return next(one for one in entries if one.errors.matches(best.errors, self._allowance * one.candidate.fast))
+
+    def _eligible(self) -> list[_Entry]:
+        """A nugget cuts the map between the nodes off from the data, which no withheld node can show.
+
+        So a candidate with one competes only if it is clearly more likely than those without, and then it comes first.
+        """
+        plain = [entry for entry in self._entries if not entry.fit.has_nugget or self._replicated]
+        evident = []
+        for entry in (entry for entry in self._entries if entry not in plain):
+            kind = entry.fit.likelihood, entry.candidate.fast
+            rivals = [one.fit.log_likelihood for one in plain if (one.fit.likelihood, one.candidate.fast) == kind]
+            margin = _EVIDENCE + _EVIDENCE_EACH * entry.fit.count
+            evident += [entry] * (entry.fit.log_likelihood > max(rivals, default=math.inf) + margin)
+        return sorted(evident + plain, key=lambda entry: not entry.candidate.fast) or self._entries
+
+    def _with_slope(self, entry: _Entry) -> _Entry | None:
+        """The same kernel with a linear trend, if that is clearly better and every slice is known to determine it."""
+        names = self._domain.straight
+        if not (self._sloping and self._sample.is_whole and names and terms_of(self._trend)):
+            return None
+        slopes = (
+            ["linear"] if len(names) == len(self._domain.names) else ["constant", *(Power(**{n: 1}) for n in names)]
         )
-    trial = Trial(fitter.window, for_engine(fits[-2].kernel, sample), list(target or ()))
-    return min(fits, key=lambda model: trial(model).rmse)
+        terms = [*slopes, *terms_of(self._trend)[1:]]
+        trend = "linear" if terms == ["linear"] else terms
+        other = self._entry(f"{entry.name}, linear trend", entry.candidate, trend, entry.fit)
+        enough = self._can_tell(len(names) + 3)
+        if other is None or not (enough or other.fit.likelihood == "none"):
+            return None
+        self._entries.append(other)
+        return None if entry.errors.matches(other.errors, _ALLOWANCE * self._sample.refining) else other
+
+    def _solves(self, fit: Fit) -> bool:
+        """Whether conditioning on the data neither fails nor warns."""
+        if fit.condition < _SUSPECT:
+            return True
+        sample = self._sample.windowed(_REHEARSED)
+        problem = Problem(for_engine(fit.model.kernel, sample), sample.trend(fit.model), sample.layout.sites)
+        try:
+            group = max(sample.groups, key=lambda group: group.observations.size)
+            predictor = problem.predictor(with_noise(group.observations, sample.noise_of(fit.model)))
+            return not predictor.cautions and not predictor.load(group.values[:2]).cautions
+        except SolverError:
+            return False
+
+    def _concluded(self, chosen: _Entry) -> Fit:
+        errors, fit = chosen.errors, chosen.fit
+        notes = [f"The model ({chosen.name}) was chosen on {errors.count:,} values withheld as {self._trial.shape}."]
+        factor = errors.calibration(self._trial.slack) if fit.likelihood != "none" else 1.0
+        if factor != 1:
+            notes.append(
+                f"The 95% intervals covered {errors.coverage:.1%} of those values, so all variances were multiplied by "
+                f"{factor:.3g}. That changes the standard error, and not the prediction."
+            )
+        scores = {entry.name: entry.errors.rmse for entry in self._entries}
+        return replace(fit.scaled(factor), notes=(*fit.notes, *notes), scores=scores)

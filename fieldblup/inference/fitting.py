@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -24,11 +24,11 @@ from fieldblup.inference.likelihood import (
     is_restricted,
 )
 from fieldblup.inference.parameters import Parameters, is_open
-from fieldblup.inference.report import Report, estimates, nugget_share
-from fieldblup.inference.sample import Sample, layout_of, portions
+from fieldblup.inference.report import Fit
+from fieldblup.inference.sample import Sample, layout_of, portions, with_noise
 from fieldblup.kernels import Kernel
 from fieldblup.kernels.nugget import spelled_out
-from fieldblup.labelled.channels import Data, Derivatives
+from fieldblup.labelled.channels import Data, Derivative, Derivatives
 from fieldblup.labelled.model import Model
 from fieldblup.labelled.scales import on_scales
 from fieldblup.labelled.support import Support
@@ -44,8 +44,8 @@ NO_STRUCTURE = (
     "No spatial structure was found: the data are as likely to be independent noise around the trend, so a map can "
     "show little but that trend. Check the coordinates, or sample more densely."
 )
-_BLOCK, _BLOCK_SIDE = 128**2, 250
-_STEP = 1e-4
+_BLOCK_SIDE = 250
+_STEP, _ITERATIONS = 1e-4, 80
 
 
 @dataclass(frozen=True)
@@ -56,21 +56,16 @@ class Effort:
     """The order of the largest dense matrix in an exact likelihood."""
     terms: int
     neighbours: int
+    block: int
+    """The cells of a product on which the search runs."""
     tolerance: float
-    """The gain in −2ℓ at which the search ends."""
+    least_gain: float
+    """The gain in −2ℓ at which the search ends: in all, and for each value."""
     thorough: bool
     """Whether a first result is improved: on all of a product, or with neighbours chosen anew."""
 
 
-THOROUGH = Effort(dense=1200, terms=6000, neighbours=30, tolerance=1e-4, thorough=True)
-
-
-@dataclass(frozen=True, eq=False)
-class Fit:
-    model: Model
-    """Complete, and with its report."""
-    condition: float = 1.0
-    has_structure: bool = True
+THOROUGH = Effort(dense=1200, terms=6000, neighbours=30, block=128**2, tolerance=1e-4, least_gain=0.0, thorough=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,14 +80,33 @@ class Objective:
     def deviance(self, vector: Array) -> Deviance | None:
         """None where it cannot be computed."""
         if (key := vector.tobytes()) not in self._known:
-            kernel, noise = self.parameters.at(vector)
-            kernel = for_engine(kernel, self.sample)
+            kernel, noise = self._at(vector)
             try:
                 total = sum((one(kernel, noise) for one in self.likelihoods), Deviance())
                 self._known[key] = total if total.quadratic > 0 and math.isfinite(total.at()) else None
             except (SolverError, np.linalg.LinAlgError):
                 self._known[key] = None
         return self._known[key]
+
+    def _at(self, vector: Array) -> tuple[Kernel, dict[Derivative, float]]:
+        kernel, noise = self.parameters.at(vector)
+        return for_engine(kernel, self.sample), noise
+
+    def gradient(self, vector: Array) -> Array:
+        """By differences: of the tangents where there are any, which spares all factorisations but one."""
+        deviance, function = self.deviance(vector), self.__call__
+        sparse = [one for one in self.likelihoods if isinstance(one, Vecchia)]
+        if deviance is None:
+            return np.zeros(len(vector))
+        if sparse and deviance.condition < CONDITION / math.e:
+            tangents = [one.tangent(*self._at(vector), self.scale(deviance)) for one in sparse]
+
+            def function(vector: Array) -> float:
+                kernel, noise = self._at(vector)
+                return sum(tangent(kernel, noise) for tangent in tangents) / deviance.count
+
+        steps, here = np.where(vector + _STEP > self.parameters.high, -_STEP, _STEP), function(vector)
+        return np.nan_to_num([function(vector + step) - here for step in np.diag(steps)], posinf=0) / steps
 
     def scale(self, deviance: Deviance) -> float:
         return deviance.best_scale if self.parameters.scalable else 1.0
@@ -118,17 +132,30 @@ class Fitter:
 
     def __init__(self, sample: Sample, effort: Effort, method: str = "reml") -> None:
         self.sample, self._effort, self._restricted = sample, effort, is_restricted(method)
+        self._method = method.lower()
         self.window = sample.windowed(WINDOW)
-        self._block = sample.windowed(_BLOCK, _BLOCK_SIDE)
+        self._block = sample.windowed(effort.block, _BLOCK_SIDE)
         self._terms: list[Terms] = []
+        self.metric: Kernel | None = None
 
     def measure_by(self, metric: Kernel) -> None:
         """Choose the neighbours of Vecchia's likelihood by the distances of this kernel."""
-        groups, effort = self.window.groups, self._effort
+        groups, effort, self.metric = self.window.groups, self._effort, metric
         count = effort.terms // len(groups)
         self._terms = [Terms(group.observations, metric, count, effort.neighbours) for group in groups]
 
-    def fit(self, model: Model) -> Fit:
+    def count(self, model: Model) -> int:
+        """How many parameters the model leaves open."""
+        parameters = Parameters(model, self.sample)
+        return len(parameters.start) + parameters.scalable
+
+    def is_exact(self, model: Model) -> bool:
+        """Whether the model would be fitted by an exact likelihood, with a solver that goes axis by axis."""
+        parameters = Parameters(model, self.sample)
+        return self._is_cheap(self._block, parameters)
+
+    def fit(self, model: Model, start: Fit | None = None) -> Fit:
+        """`start` is an earlier fit of the same kernel."""
         parameters = Parameters(model, self.sample)
         kernel = for_engine(parameters.at(parameters.start)[0], self.sample)
         objective = self._objective(parameters, kernel)
@@ -140,29 +167,31 @@ class Fitter:
             )
         if all(one.is_flat for one in data):
             return self._flat(parameters)
-        vector, ended = _search(objective, _first_guess(objective), self._effort.tolerance)
+        vector, ended = _search(objective, _first_guess(objective, start), self._effort)
         has_structure = _has_structure(objective, vector)
         if self._effort.thorough and isinstance(objective.likelihoods[0], Vecchia):
             objective, vector, ended = self._with_new_neighbours(objective, vector, ended, kernel)
-        elif self._effort.thorough and objective.sample is not self.sample and self._is_affordable(kernel):
+        elif self._effort.thorough and objective.sample is not self.sample and self._is_affordable(parameters):
             objective, vector, ended = self._on_everything(objective, vector, kernel)
         return self._finished(objective, vector, ended, has_structure)
 
     def _detrended(self, sample: Sample, model: Model, kernel: Kernel) -> list[Detrended]:
         return [Detrended(group, sample.trend(model), kernel) for group in sample.groups]
 
-    def _is_cheap(self, sample: Sample, kernel: Kernel) -> bool:
-        return sum(dense_size(kernel, group.observations) ** 2 for group in sample.groups) <= self._effort.dense**2
+    def _is_cheap(self, sample: Sample, parameters: Parameters) -> bool:
+        kernel, noise = parameters.at(parameters.start)
+        sizes = [dense_size(for_engine(kernel, sample), with_noise(g.observations, noise)) for g in sample.groups]
+        return math.hypot(*sizes) <= self._effort.dense
 
-    def _is_affordable(self, kernel: Kernel) -> bool:
-        return self.sample.size <= CELLS and self._is_cheap(self.sample, kernel)
+    def _is_affordable(self, parameters: Parameters) -> bool:
+        return self.sample.size <= CELLS and self._is_cheap(self.sample, parameters)
 
     def _exact(self, parameters: Parameters, sample: Sample, kernel: Kernel) -> Objective:
         data = self._detrended(sample, parameters.model, kernel)
         return Objective(parameters, sample, [Exact(one, self._restricted) for one in data])
 
     def _objective(self, parameters: Parameters, kernel: Kernel) -> Objective:
-        if self._is_cheap(self._block, kernel):
+        if self._is_cheap(self._block, parameters):
             return self._exact(parameters, self._block, kernel)
         return self._vecchia(parameters, kernel)
 
@@ -180,7 +209,7 @@ class Fitter:
             return objective, vector, ended
         self.measure_by(after)
         objective = self._vecchia(objective.parameters, after)
-        return objective, *_search(objective, vector, self._effort.tolerance)
+        return objective, *_search(objective, vector, self._effort)
 
     def _on_everything(self, block: Objective, vector: Array, kernel: Kernel) -> tuple[Objective, Array, bool]:
         """The block's curvature is nearly that of the whole, so a few of Newton's steps do."""
@@ -192,13 +221,13 @@ class Fitter:
 
     def _flat(self, parameters: Parameters) -> Fit:
         size = max(float(abs(group.values).max()) for group in self.sample.groups) or 1.0
-        vector = np.where([key[0] in ("variance", "noise") for key in parameters.unknowns], parameters.start, 0.0)  # type: ignore[index]
+        vector = np.where(parameters.of_kind("length"), 0.0, parameters.start)
         model = parameters.fitted(vector)
         open_terms = zip(parameters.model.kernel.terms, model.kernel.terms, strict=True)
         largest = max((new.sill for old, new in open_terms if old.variance is None), default=size**2)
         note = "The trend alone reproduces the data, so variances are at the level of rounding and lengths arbitrary."
         model = parameters.fitted(vector, (1e-16 * size) ** 2 / largest)
-        return Fit(self._reported(parameters.model, model, "none", math.nan, {}, [*self.sample.notes, note]))
+        return Fit(parameters.model, model, self._method, notes=(*self.sample.notes, note))
 
     def _finished(self, objective: Objective, vector: Array, ended: bool, has_structure: bool) -> Fit:
         parameters, first = objective.parameters, objective.likelihoods[0]
@@ -218,16 +247,11 @@ class Fitter:
         sides = {"lower": vector <= parameters.low + 1e-6, "upper": vector >= parameters.high - 1e-6}
         bounds = {key: side for side, at in sides.items() for k, key in enumerate(parameters.unknowns) if at[k]}
         name = "block" if isinstance(first, Exact) and objective.sample is not self.sample else first.name
-        model = parameters.fitted(vector, scale)
-        model = self._reported(parameters.model, model, name, -deviance.at(scale) / 2, bounds, notes)
-        return Fit(model, deviance.condition, has_structure)
-
-    def _reported(
-        self, given: Model, model: Model, name: str, value: float, bounds: Mapping[Any, str], notes: Sequence[str]
-    ) -> Model:
-        method = "reml" if self._restricted else "ml"
-        rows = estimates(given, model, bounds)
-        return model._with_report(Report(method, name, value, rows, nugget_share(model), tuple(notes)))
+        model, value = parameters.fitted(vector, scale), -deviance.at(scale) / 2
+        found = Fit(parameters.model, model, self._method, name, value, bounds, tuple(notes))
+        return replace(
+            found, vector=vector, condition=deviance.condition, has_structure=has_structure, count=deviance.count
+        )
 
 
 def is_stretched(before: Kernel, after: Kernel) -> bool:
@@ -237,10 +261,12 @@ def is_stretched(before: Kernel, after: Kernel) -> bool:
     return max(ratios, default=1) > 2 * min(ratios, default=1)
 
 
-def _first_guess(objective: Objective) -> Array:
+def _first_guess(objective: Objective, start: Fit | None) -> Array:
     """The best of a few common factors on the starting lengths."""
+    if start is not None and math.isfinite(objective(start.vector)):
+        return start.vector
     parameters = objective.parameters
-    lengths = np.array(["length" in key for key in parameters.unknowns])  # type: ignore[operator]
+    lengths = parameters.of_kind("length")
 
     def best(shifts: Sequence[float]) -> Array:
         vectors = (np.clip(parameters.start + shift * lengths, parameters.low, parameters.high) for shift in shifts)
@@ -255,36 +281,49 @@ def _first_guess(objective: Objective) -> Array:
     )
 
 
-def _gradient(function: Callable[[Array], float], vector: Array, high: Array) -> Array:
-    steps, here = np.where(vector + _STEP > high, -_STEP, _STEP), function(vector)
-    return np.nan_to_num([(function(vector + step) - here) / step.sum() for step in np.diag(steps)], posinf=0, neginf=0)
+def _search(objective: Objective, start: Array, effort: Effort) -> tuple[Array, bool]:
+    """The minimum, and whether the search came to its end.
 
-
-def _search(objective: Objective, start: Array, tolerance: float) -> tuple[Array, bool]:
-    """The minimum, and whether the search came to its end."""
+    The logarithm of a small variance lies on a plateau, where a descent neither reaches the bound nor finds its way
+    back. So each such variance is also tried at a few other sizes.
+    """
     if not len(start):
         return start, True
-    parameters, first, weight = objective.parameters, objective(start), 10.0
-    tried = [start]
+    parameters, tolerance = objective.parameters, max(effort.tolerance / objective.terms, effort.least_gain)
+    best, ended = _descent(objective, start, tolerance)
+    for k in np.flatnonzero(parameters.of_kind("variance", "noise") & (best < parameters.start)):
+        sizes = (parameters.low[k], *np.arange(parameters.start[k], best[k] + 1, -3.0))
+        without, *larger = (np.where(np.arange(len(best)) == k, size, best) for size in sizes)
+        if larger and objective(other := min(larger, key=objective)) < objective(best) - tolerance:
+            best, ended = _descent(objective, other, tolerance)
+        elif objective(without) <= objective(best) + tolerance:
+            best = without
+    return best, ended
+
+
+def _descent(objective: Objective, start: Array, tolerance: float) -> tuple[Array, bool]:
+    parameters, first, tried = objective.parameters, objective(start), [start]
+    path = [0.0]
 
     def gain(vector: Array) -> float:
         tried.append(np.clip(vector, parameters.low, parameters.high))
-        return weight * math.asinh(min(objective(tried[-1]) - first, 1e3) / 10) * 10
+        return min(objective(tried[-1]) - first, 10.0)
+
+    def stop_if_stalled(intermediate_result: Any) -> None:
+        path.append(intermediate_result.fun)
+        if len(path) > 3 and path[-4] - path[-1] < tolerance:
+            raise StopIteration
 
     result = scipy.optimize.minimize(
         gain,
         start,
-        jac=lambda vector: _gradient(gain, vector, parameters.high),
-        method="SLSQP",
+        jac=lambda vector: objective.gradient(np.clip(vector, parameters.low, parameters.high)),
+        method="L-BFGS-B",
         bounds=scipy.optimize.Bounds(parameters.low, parameters.high),
-        options={"ftol": weight * tolerance / objective.terms, "maxiter": 60},
+        callback=stop_if_stalled,
+        options={"ftol": 0, "gtol": 1e-6, "maxiter": _ITERATIONS, "maxls": 6, "maxcor": 30},
     )
-    best = min(tried, key=objective)
-    for k, key in enumerate(parameters.unknowns):  # a vanishing variance approaches its bound ever more slowly
-        if key[0] in ("variance", "noise") and best[k] < parameters.start[k]:  # type: ignore[index]
-            without = np.where(np.arange(len(best)) == k, parameters.low, best)
-            best = without if objective(without) <= objective(best) + tolerance / objective.terms else best
-    return best, result.status != 9
+    return min(tried, key=objective), result.nit < _ITERATIONS
 
 
 def _curvature(objective: Objective, vector: Array) -> Array:
@@ -305,7 +344,7 @@ def _newton(objective: Objective, vector: Array, curvature: Array, steps: int) -
     """Quasi-Newton steps from a good start and curvature, until one gains less than the data can tell apart."""
     low, high, before = objective.parameters.low, objective.parameters.high, None
     for _ in range(steps if len(vector) else 0):
-        gradient = _gradient(objective, vector, high) - _STEP / 2 * curvature.diagonal()
+        gradient = objective.gradient(vector) - _STEP / 2 * curvature.diagonal()
         if before is not None and (step := vector - before[0]) @ (change := gradient - before[1]) > 0:
             image = curvature @ step
             curvature = curvature + np.outer(change, change) / (step @ change) - np.outer(image, image) / (step @ image)
@@ -339,12 +378,11 @@ def fit(model: Model, data: Data, derivatives: Derivatives, support: Support | N
     is_restricted(method)
     layout = layout_of(model, data, derivatives, support)
     if not is_open(model):
-        rows, note = estimates(model, model, {}), "Every parameter was given."
-        return model._with_report(Report(method.lower(), "none", math.nan, rows, nugget_share(model), (note,)))
+        return Fit(model, model, method.lower(), notes=("Every parameter was given.",)).reported()
     found = Fitter(Sample.draw(layout, CELLS // 2), THOROUGH, method).fit(model)
     if not found.has_structure:
         warn(NO_STRUCTURE)
-    return found.model
+    return found.reported()
 
 
 def log_likelihood(model: Model, data: Data, derivatives: Derivatives, support: Support | None, method: str) -> float:

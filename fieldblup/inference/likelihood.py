@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 import scipy
@@ -20,13 +20,14 @@ from fieldblup.engine.stack import Group
 from fieldblup.engine.trend import Basis, TrendSpec
 from fieldblup.engine.vecchia import predecessors
 from fieldblup.errors import InputError, SolverError
-from fieldblup.inference.conditionals import Conditionals, shuffled, untied
-from fieldblup.inference.sample import blocks_of, derivative_of
+from fieldblup.inference.conditionals import Conditionals, Whitening, shuffled, untied
+from fieldblup.inference.sample import blocks_of, with_noise
 from fieldblup.kernels import Kernel
 from fieldblup.labelled.channels import Derivative
 from fieldblup.measures.sites import Array
 
 METHODS = ("reml", "ml")
+Tangent = Callable[[Kernel, Mapping[Derivative, float]], float]
 
 
 def is_restricted(method: object) -> bool:
@@ -85,14 +86,6 @@ class Detrended:
         """Whether the trend alone is the data."""
         self.freedom = len(values) * (int(self.random.sum()) - len(self.functions))
 
-    def with_noise(self, estimates: Mapping[Derivative, float]) -> Observations:
-        if not estimates:
-            return self.observations
-        channels = self.observations.channels
-        return Observations(
-            tuple(replace(c, noise=np.asarray(c.noise * estimates.get(derivative_of(c), 1))) for c in channels)
-        )
-
 
 class Likelihood(ABC):
     """That of one group of slices."""
@@ -130,9 +123,12 @@ class Exact(Likelihood):
 
     def __init__(self, data: Detrended, restricted: bool) -> None:
         super().__init__(data, restricted, slice(None), 1.0)
+        self._observations = data.observations
+        if not data.random.all():
+            self._observations, self._both = data.observations.keeping(data.random), self._both[:, data.random]
 
     def __call__(self, kernel: Kernel, noise: Mapping[Derivative, float]) -> Deviance:
-        plan = choose(Structure(kernel, self.data.with_noise(noise)))
+        plan = choose(Structure(kernel, with_noise(self._observations, noise)))
         if plan is None or (log_determinant := (solver := plan.build()).log_determinant) is None:
             raise SolverError("No solver gives the exact likelihood of these observations.")
         return self._deviance(solver.solve(self._both), self._both, log_determinant, solver.condition)
@@ -164,8 +160,8 @@ class Terms:
 
     def __init__(self, observations: Observations, metric: Kernel, count: int, neighbours: int) -> None:
         order, size = shuffled(observations.sites), observations.size
-        starts = np.unique(np.maximum(np.arange(min(count, size)), (np.arange(count) / count) ** 2 * size).astype(int))
-        starts = np.arange(size) if count >= size else starts
+        drawn = np.arange(min(count, size))
+        starts = drawn + ((size - len(drawn)) * (drawn / len(drawn)) ** 2).astype(int)
         self.weights: Array = np.diff(starts, append=size).astype(float)
         near = predecessors(untied(metric.embed(observations.sites)[order]), starts, neighbours).T
         self.conditionals = Conditionals(observations.sites, order[starts], np.where(near >= 0, order[near], -1))
@@ -179,15 +175,34 @@ class Vecchia(Likelihood):
     def __init__(self, data: Detrended, restricted: bool, terms: Terms) -> None:
         super().__init__(data, restricted, terms.conditionals.rows, terms.weights)
         self.terms = terms
+        self._latest: tuple[Kernel, Mapping[Derivative, float], Whitening] | None = None
 
     def __call__(self, kernel: Kernel, noise: Mapping[Derivative, float]) -> Deviance:
-        observations = self.data.with_noise(noise)
-        rows, spread = self.terms.conditionals.whitening(kernel, observations.noise)
-        white = (rows @ self._both.T).T
-        variance = observations.variance(kernel)
-        inverse = abs(rows) @ np.broadcast_to(np.sqrt(variance), observations.size)
+        observations = with_noise(self.data.observations, noise)
+        whitening = self._whitening(kernel, noise)
+        white = (whitening.rows @ self._both.T).T
+        inverse = abs(whitening.rows) @ np.broadcast_to(np.sqrt(observations.variance(kernel)), observations.size)
         condition = float(inverse.max()) ** 2 * self._largest_eigenvalue(kernel)
-        return self._deviance(white * self.weights, white, 2 * float(self.terms.weights @ np.log(spread)), condition)
+        log_determinant = 2 * float(self.terms.weights @ np.log(whitening.standard_errors))
+        return self._deviance(white * self.weights, white, log_determinant, condition)
+
+    def _whitening(self, kernel: Kernel, noise: Mapping[Derivative, float]) -> Whitening:
+        if self._latest is None or self._latest[:2] != (kernel, noise):
+            variances = with_noise(self.data.observations, noise).noise
+            self._latest = kernel, noise, Whitening(self.terms.conditionals, kernel, variances)
+        return self._latest[2]
+
+    def tangent(self, kernel: Kernel, noise: Mapping[Derivative, float], scale: float) -> Tangent:
+        """The linear part of −2ℓ. The trend and the scale are at their best, so their own change adds nothing."""
+        whitening, data = self._whitening(kernel, noise), self.data
+        white, p, slices = (whitening.rows @ self._both.T).T, len(data.functions), len(data.residuals)
+        gram = (white[:p] * self.weights) @ white.T
+        lower = np.linalg.cholesky(gram[:, :p])
+        functions = np.linalg.solve(lower, data.functions)
+        residuals = (data.residuals - np.linalg.solve(lower, gram[:, p:]).T @ functions) / math.sqrt(scale)
+        vectors = np.concatenate([residuals, math.sqrt(slices) * functions]) if self._restricted else residuals
+        linear = whitening.tangent(vectors, slices, self.terms.weights)
+        return lambda kernel, noise: linear(kernel, with_noise(data.observations, noise).noise)
 
     def _largest_eigenvalue(self, kernel: Kernel) -> float:
         """Of the correlation matrix, roughly: the mean sum of a row."""

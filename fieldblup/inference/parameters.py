@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +23,8 @@ SHORTEST, LONGEST = 0.05, 10.0
 """A length lies between this share of the spacing and this multiple of the extent."""
 ROUGHEST, SMOOTHEST = 0.1, 5.0
 """How far ν may lie above the highest derivative that was observed."""
+SHORTEST_REFINING, ROUGHEST_REFINING = 0.5, 0.5
+"""The same for the automatic model of a grid that is to be refined."""
 _VARIANCES = 25.0
 """The bound on the logarithm of a variance, relative to the data's."""
 
@@ -67,7 +69,7 @@ class Parameters:
     def __init__(self, model: Model, sample: Sample) -> None:
         self.model, self._sample, self._owners = model, sample, owners(model.kernel)
         self._channels = [channel for group in sample.groups for channel in group.observations.channels]
-        self.unknowns: dict[Hashable, Unknown] = {}
+        self.unknowns: dict[tuple[Any, ...], Unknown] = {}
         self._sizes: dict[tuple[int, int], float] = {}
         terms, noise = model.kernel.terms, by_channel(model.noise)
         structured = [t for t, term in enumerate(terms) if not any(factor.white for factor in term.factors)]
@@ -82,10 +84,10 @@ class Parameters:
                 self.unknowns["variance", t] = Unknown(start, -_VARIANCES, _VARIANCES, typical)
         for key in (key for key, one in noise.items() if is_estimate(one)):
             unit = roughness.get(key, typical) * math.prod(sample.reach[name].spacing ** -2 for name in key)
-            self.unknowns["noise", key] = Unknown(math.log(0.1), -_VARIANCES, _VARIANCES, unit / self._factor(key) ** 2)
+            self.unknowns["noise", key] = Unknown(math.log(0.1), -_VARIANCES, _VARIANCES, unit)
         given = [term.variance for term in terms] + [one for one in noise.values() if not is_estimate(one)]
         self.scalable = not any(np.any(one) for one in given if one is not None)
-        self._anchor: dict[Hashable, Unknown] = {}
+        self._anchor: dict[tuple[Any, ...], Unknown] = {}
         if self.scalable:
             anchor = ("variance", next(t for t in [*structured, *range(len(terms))] if terms[t].variance is None))
             self._anchor[anchor] = self.unknowns.pop(anchor)
@@ -93,9 +95,9 @@ class Parameters:
             np.array([getattr(one, what) for one in self.unknowns.values()]) for what in ("start", "low", "high")
         )
 
-    def _factor(self, key: Derivative) -> float:
-        layout = self._sample.layout
-        return next((r.factor for one, r in zip(layout.channels, layout.readers, strict=True) if one == key), 1.0)
+    def of_kind(self, *kinds: str) -> Array:
+        """Which entries of the vector are a "length", "angle", "nu", "variance" or "noise"."""
+        return np.array([key[0 if len(key) == 2 else 2] in kinds for key in self.unknowns], dtype=bool)
 
     def _roughness(self) -> dict[Derivative, float]:
         """For each channel, a guess at the semivariance of the values at the data's spacing."""
@@ -117,6 +119,9 @@ class Parameters:
                 self._sizes[owner] = float(scaled.own_variance(self._channels[0].sites).mean()) or 1.0
             return
         reach = {name: self._sample.reach[name] for name in factor.names}
+        refining = self._sample.refining
+        shortest = SHORTEST_REFINING if refining else SHORTEST
+        roughest = ROUGHEST_REFINING if refining and not self._sample.order else ROUGHEST
         turns = is_estimate(factor.angle)
         alike = len({one.is_time for one in reach.values()}) == 1
         together = factor.length is None and alike and not turns
@@ -127,17 +132,18 @@ class Parameters:
             span = math.log(extent / spacing)
             start = rank * span + (0.2 if turns and name == factor.names[0] else 0.0)  # a circle has no angle to turn
             self.unknowns[*owner, "length", name] = Unknown(
-                start, math.log(SHORTEST), span + math.log(LONGEST), spacing
+                start, math.log(shortest), span + math.log(LONGEST), spacing
             )
         if turns:
             self.unknowns[*owner, "angle", None] = Unknown(0.3, -math.inf, math.inf)
         if is_estimate(factor.parameters.get("nu")):
             order = max(sum(name in reach for name in derivative_of(channel)) for channel in self._channels)
-            ends = (math.log(order + one) for one in (1.0, ROUGHEST, SMOOTHEST))
+            order = max(order, self._sample.order)
+            ends = (math.log(order + one) for one in (1.0, roughest, SMOOTHEST))
             self.unknowns[*owner, "nu", None] = Unknown(*ends)
 
     def at(self, vector: Array, scale: float = 1.0) -> tuple[Kernel, dict[Derivative, float]]:
-        """The kernel, and the noise of the channels where that is estimated."""
+        """The kernel, and in the engine's units the noise of the channels where that is estimated."""
         entries = dict(zip(self.unknowns, vector.tolist(), strict=True)) | {k: u.start for k, u in self._anchor.items()}
         values: dict[Any, float] = {
             key: entries[key] if math.isinf(one.low) else one.unit * math.exp(entries[key])
@@ -179,7 +185,8 @@ class Parameters:
         return max(1 - float(factor.correlation(np.array([math.hypot(*lags) / math.sqrt(len(lags))]))[0]), 1e-12)
 
     def fitted(self, vector: Array, scale: float = 1.0) -> Model:
-        """The model, with its noise in the form in which it was given."""
+        """The model, with its noise in the form and the units in which it was given."""
         kernel, estimates = self.at(vector, scale)
-        noise = by_channel(self.model.noise) | estimates
+        noise = by_channel(self.model.noise)
+        noise |= {key: value / self._sample.time_factor(key) ** 2 for key, value in estimates.items()}
         return Model(kernel, self.model.trend, noise if isinstance(self.model.noise, Mapping) else noise[()])

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,12 @@ import pandas as pd
 import scipy
 
 from fieldblup.inference.parameters import owners
-from fieldblup.kernels import Factor, Spherical, Stationary
+from fieldblup.kernels import Factor, Kernel, Spherical, Stationary, Sum
 from fieldblup.kernels.parameters import Duration, is_estimate
+from fieldblup.labelled.channels import Derivative
 from fieldblup.labelled.model import Model
 from fieldblup.labelled.noise import by_channel
+from fieldblup.measures.sites import Array
 
 
 @dataclass(frozen=True)
@@ -93,14 +95,59 @@ def _shown(value: float) -> str:
     return repr(value).strip("'") if isinstance(value, Duration) else f"{value:.5g}"
 
 
-def estimates(given: Model, fitted: Model, bounds: Mapping[Any, str]) -> tuple[Estimate, ...]:
-    """All numeric parameters. `bounds` says which bound an unknown reached, by its key in `Parameters`."""
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A complete `model` for the `given` one, with all that its report needs."""
+
+    given: Model
+    model: Model
+    method: str
+    likelihood: str = "none"
+    log_likelihood: float = math.nan
+    bounds: Mapping[Any, str] = field(default_factory=dict)
+    """Which bound an unknown reached, by its key in `Parameters`."""
+    notes: tuple[str, ...] = ()
+    scores: Mapping[str, float] = field(default_factory=dict)
+    vector: Array = field(default_factory=lambda: np.zeros(0))
+    condition: float = 1.0
+    has_structure: bool = True
+    count: float = 0.0
+    """The values behind the likelihood."""
+
+    @property
+    def has_nugget(self) -> bool:
+        """Whether there is a nugget, or noise on the values."""
+        return _nugget_share(self.model) > 0
+
+    def reported(self) -> Model:
+        rows, share = _estimates(self.given, self.model, self.bounds), _nugget_share(self.model)
+        report = Report(self.method, self.likelihood, self.log_likelihood, rows, share, self.notes, self.scores)
+        return self.model._with_report(report)
+
+    def scaled(self, factor: float) -> Fit:
+        """With every variance multiplied."""
+        return self._with(factor * self.model.kernel, lambda key, noise: factor * noise)
+
+    def without_vanishing(self) -> Fit:
+        """Without a last term, or any noise, whose variance fell to its bound."""
+        terms = self.model.kernel.terms
+        vanished = self.bounds.get(("variance", len(terms) - 1)) == "lower"
+        kernel = Sum(terms[:-1] if vanished else terms)
+        return self._with(kernel, lambda key, noise: 0.0 if self.bounds.get(("noise", key)) == "lower" else noise)
+
+    def _with(self, kernel: Kernel, change: Callable[[Derivative, Any], Any]) -> Fit:
+        noise = {key: change(key, one) for key, one in by_channel(self.model.noise).items()}
+        return replace(self, model=Model(kernel, self.model.trend, noise if any(noise) else noise[()]))
+
+
+def _estimates(given: Model, fitted: Model, bounds: Mapping[Any, str]) -> tuple[Estimate, ...]:
+    """All numeric parameters."""
 
     def status(key: Any, was_open: bool) -> str:
         return f"at {bounds[key]} bound" if key in bounds else "estimated" if was_open else "given"
 
     out, terms = [], fitted.kernel.terms
-    for t, (before, term, row) in enumerate(zip(given.kernel.terms, terms, owners(given.kernel), strict=True)):
+    for t, (before, term, row) in enumerate(zip(given.kernel.terms, terms, owners(given.kernel), strict=False)):
         prefix = f"term {t + 1} " * (len(terms) > 1)
         name = "nugget" if all(factor.white for factor in term.factors) else "variance"
         out.append(Estimate(prefix + name, term.sill, status(("variance", t), before.variance is None)))
@@ -140,7 +187,7 @@ def _practical_range(factor: Stationary) -> float:
     return float(scipy.optimize.brentq(lambda r: factor.correlation(np.array([r]))[0] - 0.05, 0, lags[below[0]]))
 
 
-def nugget_share(model: Model) -> float:
+def _nugget_share(model: Model) -> float:
     """NaN if the variance differs from place to place."""
     terms = model.kernel.terms
     if not all(factor.white or isinstance(factor, Stationary) for factor in model.kernel.factors):

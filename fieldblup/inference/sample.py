@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -60,6 +60,13 @@ def _stand_in(factor: Factor, data: xr.DataArray) -> Factor:
 
 def derivative_of(channel: Channel) -> Derivative:
     return tuple(name for name, probe in channel.sites.probes.items() for _ in range(int(probe.order.max())))
+
+
+def with_noise(observations: Observations, noise: Mapping[Derivative, float]) -> Observations:
+    if not noise:
+        return observations
+    channels = observations.channels
+    return Observations(tuple(replace(c, noise=np.asarray(noise.get(derivative_of(c), c.noise))) for c in channels))
 
 
 def portions(layout: Layout, cells: int) -> Iterator[list[Group]]:
@@ -124,6 +131,12 @@ class Sample:
     groups: Sequence[Group]
     notes: tuple[str, ...] = ()
     """What was left out."""
+    is_whole: bool = True
+    """Whether every slice is among the groups."""
+    order: int = 0
+    """That of a derivative which will be asked for."""
+    refining: bool = False
+    """Whether the kernel is for the space between the nodes of a grid, and so must not fall off unseen within it."""
 
     @classmethod
     def draw(cls, layout: Layout, cells: int) -> Sample:
@@ -145,7 +158,7 @@ class Sample:
         used, total = sum(len(group.values) for group in groups), math.prod(layout.batch_shape)
         notes = [f"{used:,} of the {total:,} slices were used: a seeded sample of those that vary."] * (used < total)
         notes += ["The samples of the continuous observation were taken as points."] * bool(layout.problem.intervals)
-        return cls(layout, groups, tuple(notes))
+        return cls(layout, groups, tuple(notes), used == total)
 
     @property
     def size(self) -> int:
@@ -153,6 +166,15 @@ class Sample:
 
     def trend(self, model: Model) -> TrendSpec:
         return replace(self.layout.problem.trend, trend=model.trend)
+
+    def time_factor(self, key: Derivative) -> float:
+        """From a channel's unit of time to seconds."""
+        return self.layout.readers[list(self.layout.channels).index(key)].factor if key in self.layout.channels else 1.0
+
+    def noise_of(self, model: Model) -> dict[Derivative, float]:
+        """The noise of each channel that has a single variance, in the engine's units."""
+        noise = by_channel(model.noise).items()
+        return {key: one * self.time_factor(key) ** 2 for key, one in noise if isinstance(one, float)}
 
     @cached_property
     def reach(self) -> dict[str, Reach]:
@@ -176,7 +198,7 @@ class Sample:
             return self
         count = sum(group.values.size for group in groups)
         note = f"{count:,} of {self.size:,} values were used: {_RUNS} evenly spread stretches of each long coordinate."
-        return Sample(self.layout, groups, (*self.notes, note))
+        return replace(self, groups=groups, notes=(*self.notes, note))
 
 
 def _varying(group: Group) -> Group | None:

@@ -10,18 +10,18 @@ import scipy
 
 from fieldblup.engine.cholesky import Cholesky
 from fieldblup.engine.stack import Group
-from fieldblup.inference.conditionals import Conditionals, shuffled, untied
+from fieldblup.inference.conditionals import Conditionals, Whitening, shuffled, untied
 from fieldblup.inference.fitting import for_engine
 from fieldblup.inference.likelihood import Detrended
-from fieldblup.inference.sample import Sample, blocks_of
+from fieldblup.inference.sample import Sample, blocks_of, with_noise
 from fieldblup.kernels import Kernel
 from fieldblup.labelled.model import Model
-from fieldblup.labelled.noise import by_channel
 from fieldblup.measures.sites import Array
 
-GAPS = "the pattern of the gaps, moved onto observed cells"
-THINNING = "all but every second cell"
-SINGLY = "one site at a time"
+GAPS = "moved copies of the gaps"
+THINNING = "the cells between every second one"
+STATIONS = "whole stations"
+SINGLY = "single sites"
 
 _TARGETS, _FEW = 4000, 200
 """The most observations that are predicted, and the fewest that make a pattern worth using."""
@@ -29,6 +29,9 @@ _NEAREST, _FARTHER, _THINNER = 24, 10, 8
 """Neighbours from all the data; and more from one in 8, one in 64 and so on, which reach across a gap."""
 _FOR_TREND = 300
 _SHIFTS = 8
+_QUANTILE = 1.959964
+_LEAST_FACTOR = 0.25
+"""A field that is flat almost everywhere must not shrink the error where it is not."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,10 +40,32 @@ class Errors:
 
     errors: Array
     standard_errors: Array
+    cases: Array
+    """Errors at the same site in different slices belong to one case, and may not be independent."""
 
     @property
     def rmse(self) -> float:
         return float(np.sqrt(np.mean(self.errors**2)))
+
+    @property
+    def count(self) -> int:
+        return len(self.errors)
+
+    @property
+    def coverage(self) -> float:
+        return float(np.mean(abs(self.errors) <= _QUANTILE * self.standard_errors))
+
+    def matches(self, best: Errors, allowance: float) -> bool:
+        """Whether the RMSE is within a share of the best one, or within one standard error of it."""
+        excess = np.bincount(self.cases, self.errors**2 - best.errors**2)
+        return self.rmse <= (1 + allowance) * best.rmse or bool(excess.mean() <= excess.std() / np.sqrt(len(excess)))
+
+    def calibration(self, slack: float) -> float:
+        """The least change of the variance that brings the coverage within `slack` of 95%, or within chance."""
+        slack = max(slack, 2 * np.sqrt(0.95 * 0.05 / self.count))
+        ratios = abs(self.errors) / self.standard_errors / _QUANTILE
+        low, high = np.quantile(ratios, [max(0.95 - slack, 0), min(0.95 + slack, 1)]) ** 2
+        return float(np.clip(1.0, low, max(high, _LEAST_FACTOR) if 0.95 + slack < 1 else np.inf))
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,17 +84,20 @@ class Trial:
     def __init__(self, sample: Sample, metric: Kernel, moved: Collection[str]) -> None:
         self._sample = sample
         self.shape, masks = _withheld(sample, moved)
-        count = _TARGETS // sum(map(len, masks))
+        self.slack = 0.015 if self.shape == THINNING else 0.0
+        """How far the coverage may be off. Thinning doubles the spacing, so it says less about that of the job."""
+        count = max(_TARGETS // sum(map(len, masks)), 1)
         self._folds = [_folds(g, metric, some, count) for g, some in zip(sample.groups, masks, strict=True)]
 
     def __call__(self, model: Model) -> Errors:
         kernel, parts = for_engine(model.kernel, self._sample), []
-        estimates = {key: one for key, one in by_channel(model.noise).items() if isinstance(one, float)}
         for group, folds in zip(self._sample.groups, self._folds, strict=True):
             data = Detrended(group, self._sample.trend(model), kernel)
-            noise = data.with_noise(estimates).noise
+            noise = with_noise(group.observations, self._sample.noise_of(model)).noise
             parts += [_errors(fold, data, kernel, noise) for fold in folds]
-        return Errors(*(np.concatenate([one.ravel() for one in side]) for side in zip(*parts, strict=True)))
+        errors, spread = (np.concatenate([one.ravel() for one in side]) for side in zip(*parts, strict=True))
+        slices = np.concatenate([np.full(*part.shape) for part, _ in parts])
+        return Errors(errors, spread, np.repeat(np.arange(len(slices)), slices))
 
 
 def _errors(fold: _Fold, data: Detrended, kernel: Kernel, noise: Array) -> tuple[Array, Array]:
@@ -80,7 +108,8 @@ def _errors(fold: _Fold, data: Detrended, kernel: Kernel, noise: Array) -> tuple
     functions = factor.whiten(data.functions[:, some].T)
     inverse = np.linalg.pinv(functions, rcond=1e-10)
     coefficients = inverse @ factor.whiten(data.residuals[:, some].T)
-    rows, spread = fold.conditionals.whitening(kernel, noise)
+    whitening = Whitening(fold.conditionals, kernel, noise)
+    rows, spread = whitening.rows, whitening.standard_errors
     missed = rows @ data.functions.T
     errors = (rows @ data.residuals.T - missed @ coefficients) * spread[:, None]
     spread = spread * np.sqrt(1 + ((missed @ inverse) ** 2).sum(axis=1))
@@ -91,7 +120,8 @@ def _withheld(sample: Sample, moved: Collection[str]) -> tuple[str, list[Sequenc
     """For each group, masks of the observations that are withheld together; None for one at a time."""
     first = sample.groups[0].observations.channels[0]
     options = [(GAPS, _like_gaps)] * (not moved or first.size < 0.9 * first.sites.size)
-    for shape, pattern in [*options, (THINNING, _thinned)]:
+    options += [(STATIONS, _stations), (THINNING, _thinned)] * bool(moved or first.present is None)
+    for shape, pattern in options:
         masks = [[m for m in pattern(g, sample, moved) if 0 < m.mean() < 0.9] for g in sample.groups]
         if sum(m.sum() * len(g.values) for g, some in zip(sample.groups, masks, strict=True) for m in some) >= _FEW:
             return shape, list(masks)
@@ -113,6 +143,17 @@ def _like_gaps(group: Group, sample: Sample, moved: Collection[str]) -> list[Arr
     shifted = (low + (observed - low + 0.25 + np.round(share * period)) % period - 0.25 for share in shares)
     masks = [~channel.present.ravel()[tree.query(points)[1]] for points in shifted]
     return [mask for mask in masks if mask.mean() < 2 / 3]
+
+
+def _stations(group: Group, sample: Sample, moved: Collection[str]) -> list[Array]:
+    """For new stations beside other axes, such as time: a fifth of the stations at a time."""
+    blocks = blocks_of(group.observations.channels[0].sites)
+    for block in blocks if len(blocks) > 1 else ():
+        if len(block) > 1 and set(block) & set(moved):
+            distinct, index = group.observations.sites.select(block).distinct()
+            fold = np.random.default_rng(0).permutation(distinct.size)[index] % 5
+            return [fold == k for k in range(5)]
+    return []
 
 
 def _thinned(group: Group, sample: Sample, moved: Collection[str]) -> list[Array]:

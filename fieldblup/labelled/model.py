@@ -206,7 +206,7 @@ class Model(Immutable):
         Examples
         --------
         >>> float(fb.Model(fb.Matern32("x", length=10)).coarsest_grid(0.1, {"x": (0, 100)}).spacing_x.round(1))
-        3.8
+        3.3
         """
         from fieldblup.labelled.planning import coarsest_grid
 
