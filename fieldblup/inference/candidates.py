@@ -98,9 +98,9 @@ def products(domain: Domain, refining: bool) -> list[Candidate]:
     fast, word = partial(Candidate, fast=True, anywhere=line), "" if line else "product of "
     plain, noisy = (domain.families, domain.families if line else [first]) if refining else ([first], domain.families)
     out = [fast(f"{word}{one.__name__}", domain.product(one), False) for one in plain]
-    out += [fast(f"{word}{one.__name__} with nugget", domain.product(one)) for one in noisy]
+    out += [fast(f"{word}{one.__name__}", domain.product(one)) for one in noisy]
     if not line:
-        out.append(fast("product of Matern with nugget", domain.product(Matern), anywhere=not refining))
+        out.append(fast("product of Matern", domain.product(Matern), anywhere=not refining))
     for one in dict.fromkeys([first, Matern]) if domain.is_grid and not line else ():
         twice = domain.product(one) + domain.product(one)
         out.append(fast(f"sum of two products of {one.__name__}", twice, False, settles=True))
@@ -118,7 +118,7 @@ def general(domain: Domain, refining: bool) -> list[Candidate]:
     stretched = "nested radial" if nested[0] == nested[1] else "nested anisotropic"
     turned = [family(domain.names, angle="estimate") for family in (smooth, Matern)] if domain.is_plane else []
     single = turned[1] if turned else domain.radial(Matern, stretched=True)
-    radial = Candidate("radial Matern with nugget", domain.radial(Matern))
+    radial = Candidate("radial Matern", domain.radial(Matern))
     out = (
         [Candidate(stretched, nested[1], False), radial]
         if refining
@@ -136,4 +136,7 @@ def general(domain: Domain, refining: bool) -> list[Candidate]:
 def pilot(domain: Domain) -> Candidate:
     """A plain family that suits any data. Its fit tells which neighbours are near."""
     family = domain.families[0]
-    return Candidate(f"{family.__name__} with nugget, as pilot", domain.radial(family, stretched=True))
+    return Candidate(
+        f"{'anisotropic ' * (len(domain.names) > 1 and not domain.wraps)}{family.__name__}",
+        domain.radial(family, stretched=True),
+    )

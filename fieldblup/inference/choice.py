@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,11 +11,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from fieldblup import limits
 from fieldblup.engine.stack import Problem
 from fieldblup.engine.trend_terms import Covariate, Power, terms_of
 from fieldblup.errors import InputError, SolverError, listed, warn
 from fieldblup.inference.candidates import Candidate, Domain, general, pilot, products
-from fieldblup.inference.fitting import NO_STRUCTURE, Effort, Fitter, for_engine, is_stretched
+from fieldblup.inference.fitting import CELLS, NO_STRUCTURE, Effort, Fitter, for_engine, is_stretched
 from fieldblup.inference.report import Fit
 from fieldblup.inference.sample import Sample, layout_of, with_noise
 from fieldblup.inference.withholding import Errors, Trial
@@ -24,7 +26,17 @@ from fieldblup.labelled.model import Model
 from fieldblup.labelled.roles import default_along
 from fieldblup.labelled.support import Support
 
-QUICK = Effort(dense=200, terms=2000, neighbours=20, block=96**2, tolerance=0.05, least_gain=1e-4, thorough=False)
+QUICK = Effort(
+    dense=200,
+    terms=2000,
+    neighbours=20,
+    block=96**2,
+    tolerance=0.05,
+    least_gain=1e-4,
+    iterations=35,
+    parsimony=2.0,
+    thorough=False,
+)
 _CELLS = 100_000
 """The values of a batch that are read."""
 _PER_PARAMETER = 15
@@ -33,8 +45,10 @@ _ALLOWANCE, _LARGE_ALLOWANCE, _LARGE = 0.015, 0.03, 250_000
 """How much higher a product's RMSE may be for the sake of its speed, and how much on data larger than this."""
 _EVIDENCE, _EVIDENCE_EACH = 5.0, 0.002
 """The gain in log-likelihood, in all and for each value, that shows a nugget on a grid."""
-_SUSPECT, _REHEARSED = 1e8, 40_000
-"""The condition number from which the solve is tried out, and on how many observations."""
+_SUSPECT, _SUSPECT_DENSE, _SUSPECT_VARIANCE = 1e8, 1e10, 1e3
+"""A solve is tried out from these condition numbers on, and for a variance so many times that of the data."""
+_REHEARSED = 40_000
+"""The observations on which it is tried out, unless the model is a product."""
 
 
 def auto_model(
@@ -131,10 +145,15 @@ def _is_turned(model: Model) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class _Entry:
-    name: str
     candidate: Candidate
     fit: Fit
     errors: Errors
+    sloping: bool = False
+
+    @property
+    def name(self) -> str:
+        extra = " with noise" if self.fit.model.noise else " with nugget"
+        return self.candidate.name + extra * self.fit.has_nugget + ", linear trend" * self.sloping
 
 
 class _Contest:
@@ -142,24 +161,28 @@ class _Contest:
         self._sample, self._domain, self._trend = sample, domain, blank.trend
         self._replicated, self._moved, self._sloping = replicated, moved, True
         self._fitter, self._entries = Fitter(sample, QUICK), list[_Entry]()
+        self._fits: dict[Model, Fit] = {}
         size = math.prod(sample.layout.batch_shape) * sum(sites.size for sites in sample.layout.sites)
         self._allowance = _LARGE_ALLOWANCE if size > _LARGE else _ALLOWANCE
 
     def winner(self) -> Fit:
         plain = pilot(self._domain)
+        simplest = [*products(self._domain, False), plain][0]
+        for trend in [self._trend, *self._polynomials()]:
+            with contextlib.suppress(InputError):  # the sites may not determine the trend
+                if self._fitter.is_flat(self._model(simplest, trend)):
+                    return self._fitted(simplest, trend)
         fit = self._fitted(plain, self._trend)
-        if fit.likelihood == "none":
-            return self._fitted([*products(self._domain, False), plain][0], self._trend)
         metric = for_engine(fit.model.kernel, self._sample)
         if self._fitter.metric is not None and is_stretched(self._fitter.metric, metric):
             self._fitter.measure_by(metric)
         self._trial = Trial(self._fitter.window, metric, self._moved)
-        self._entries = [_Entry(plain.name, plain, fit, self._trial(fit.model))]
+        self._entries = [_Entry(plain, fit, self._errors(fit))]
         self._compete()
         while self._entries:
             chosen = self._preferred()
             chosen = self._with_slope(chosen) or chosen
-            if self._solves(chosen.fit):
+            if self._solves(chosen):
                 return self._concluded(chosen)
             self._entries.remove(chosen)
             self._sloping = False
@@ -190,19 +213,26 @@ class _Contest:
         return Model(candidate.kernel + Nugget(), trend)
 
     def _fitted(self, candidate: Candidate, trend: Any, start: Fit | None = None) -> Fit:
-        fit = self._fitter.fit(self._model(candidate, trend), start)
+        model = self._model(candidate, trend)
+        fit = self._fits[model] = self._fits.get(model) or self._fitter.fit(model, start)
         return fit if self._replicated else fit.without_vanishing()
 
-    def _entry(self, name: str, candidate: Candidate, trend: Any, start: Fit | None = None) -> _Entry | None:
+    def _errors(self, fit: Fit) -> Errors:
+        """The fit has seen the withheld values. Akaike's final prediction error allows for that."""
+        errors, count = self._trial(fit.model), len(fit.vector) + 1
+        slopes = len(self._domain.straight) * len(self._sample.groups[0].values) * (fit.model.trend != self._trend)
+        return replace(errors, errors=errors.errors * (1 + (count + slopes) / self._fitter.window.size))
+
+    def _entry(self, candidate: Candidate, trend: Any, start: Fit | None = None) -> _Entry | None:
         try:
             fit = self._fitted(candidate, trend, start)
-            return _Entry(name, candidate, fit, self._trial(fit.model))
+            return _Entry(candidate, fit, self._errors(fit), trend != self._trend)
         except (InputError, np.linalg.LinAlgError):  # the pilot has shown that the data themselves are usable
             return None
 
     def _enter(self, candidate: Candidate, place: int, always: bool) -> bool:
         enough = always or self._can_tell(self._fitter.count(self._model(candidate, self._trend)))
-        entry = self._entry(candidate.name, candidate, self._trend) if enough else None
+        entry = self._entry(candidate, self._trend) if enough else None
         if entry is not None:
             self._entries.insert(place, entry)
         return entry is not None
@@ -231,28 +261,40 @@ class _Contest:
             evident += [entry] * (entry.fit.log_likelihood > max(rivals, default=math.inf) + margin)
         return sorted(evident + plain, key=lambda entry: not entry.candidate.fast) or self._entries
 
+    def _polynomials(self) -> list[Any]:
+        """The trend made linear and quadratic, if every slice is known to determine it."""
+        names, drift = self._domain.straight, terms_of(self._trend)[1:]
+        if not (self._sample.is_whole and names and terms_of(self._trend)):
+            return []
+        if len(names) < len(self._domain.names):
+            return [["constant", *(Power(**{name: 1}) for name in names), *drift]]
+        return [[word, *drift] if drift else word for word in ("linear", "quadratic")]
+
     def _with_slope(self, entry: _Entry) -> _Entry | None:
-        """The same kernel with a linear trend, if that is clearly better and every slice is known to determine it."""
-        names = self._domain.straight
-        if not (self._sloping and self._sample.is_whole and names and terms_of(self._trend)):
+        """The same kernel with a linear trend, if that is clearly better."""
+        trends = self._polynomials()
+        if not (self._sloping and trends and self._can_tell(len(self._domain.straight) + 3)):
             return None
-        slopes = (
-            ["linear"] if len(names) == len(self._domain.names) else ["constant", *(Power(**{n: 1}) for n in names)]
-        )
-        terms = [*slopes, *terms_of(self._trend)[1:]]
-        trend = "linear" if terms == ["linear"] else terms
-        other = self._entry(f"{entry.name}, linear trend", entry.candidate, trend, entry.fit)
-        enough = self._can_tell(len(names) + 3)
-        if other is None or not (enough or other.fit.likelihood == "none"):
+        if (other := self._entry(entry.candidate, trends[0], entry.fit)) is None:
             return None
         self._entries.append(other)
         return None if entry.errors.matches(other.errors, _ALLOWANCE * self._sample.refining) else other
 
-    def _solves(self, fit: Fit) -> bool:
+    def _is_suspect(self, fit: Fit) -> bool:
+        largest = max(group.observations.size for group in self._sample.groups)
+        condition = fit.condition * self._sample.size / fit.count
+        spread = min(float(group.values.var(axis=1).mean()) for group in self._sample.groups)
+        return (
+            condition > (_SUSPECT if largest > limits.EXACT else _SUSPECT_DENSE)
+            or sum(term.sill for term in fit.model.kernel.terms) > _SUSPECT_VARIANCE * spread
+        )
+
+    def _solves(self, entry: _Entry) -> bool:
         """Whether conditioning on the data neither fails nor warns."""
-        if fit.condition < _SUSPECT:
+        fit = entry.fit
+        if not self._is_suspect(fit):
             return True
-        sample = self._sample.windowed(_REHEARSED)
+        sample = self._sample.windowed(CELLS if entry.candidate.fast else _REHEARSED)
         problem = Problem(for_engine(fit.model.kernel, sample), sample.trend(fit.model), sample.layout.sites)
         try:
             group = max(sample.groups, key=lambda group: group.observations.size)
@@ -264,7 +306,7 @@ class _Contest:
     def _concluded(self, chosen: _Entry) -> Fit:
         errors, fit = chosen.errors, chosen.fit
         notes = [f"The model ({chosen.name}) was chosen on {errors.count:,} values withheld as {self._trial.shape}."]
-        factor = errors.calibration(self._trial.slack) if fit.likelihood != "none" else 1.0
+        factor = errors.calibration(self._trial.slack)
         if factor != 1:
             notes.append(
                 f"The 95% intervals covered {errors.coverage:.1%} of those values, so all variances were multiplied by "

@@ -7,7 +7,6 @@ they are first reduced to the distinct ones, which on a grid are few.
 from __future__ import annotations
 
 import math
-from collections import deque
 from collections.abc import Callable
 from typing import Any
 
@@ -46,7 +45,7 @@ class _Pairs:
 
     def __init__(self, first: Sites, second: Sites) -> None:
         self._first, self._second = first, second
-        self._recent: deque[tuple[Factor, Array]] = deque(maxlen=_KEPT)
+        self._recent: list[tuple[Factor, Array]] = []
         self._chords: dict[object, Array] = {}
 
     def covariance(self, kernel: Kernel) -> Array:
@@ -56,16 +55,14 @@ class _Pairs:
         return total
 
     def _of_factor(self, factor: Factor) -> Array:
-        for k, (other, values) in enumerate(self._recent):
-            if other is factor or (
-                (factor.white or isinstance(factor, Stationary)) and _traits(other) == _traits(factor)
-            ):
-                del self._recent[k]
-                break
-        else:
-            values = self._evaluated(factor)
-        self._recent.append((factor, values))
-        return values
+        plain = factor.white or isinstance(factor, Stationary)
+        same = (
+            k for k, (one, _) in enumerate(self._recent) if one is factor or (plain and _traits(one) == _traits(factor))
+        )
+        k = next(same, None)
+        self._recent.append((factor, self._evaluated(factor)) if k is None else self._recent.pop(k))
+        del self._recent[:-_KEPT]
+        return self._recent[-1][1]
 
     def _evaluated(self, factor: Factor) -> Array:
         runs = [slice(start, start + _RUN // 8) for start in range(0, self._first.size, _RUN // 8)]

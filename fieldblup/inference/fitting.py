@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,8 @@ from fieldblup.measures.sites import Array
 
 CONDITION = 1e11
 """The condition number at which a search is held back: a tenth of that at which a solve warns."""
+_CONDITION_ITERATING = 3e12
+"""The same where no dense factor is made. Conjugate gradients check their own misfit."""
 CELLS = 2**21
 """The values of a batch that are read, and the most on which the exact likelihood of a product is searched."""
 WINDOW = 250_000
@@ -45,7 +48,7 @@ NO_STRUCTURE = (
     "show little but that trend. Check the coordinates, or sample more densely."
 )
 _BLOCK_SIDE = 250
-_STEP, _ITERATIONS = 1e-4, 80
+_STEP = 1e-4
 
 
 @dataclass(frozen=True)
@@ -61,11 +64,24 @@ class Effort:
     tolerance: float
     least_gain: float
     """The gain in −2ℓ at which the search ends: in all, and for each value."""
+    iterations: int
+    parsimony: float
+    """The gain in −2ℓ that keeps a small variance off its bound."""
     thorough: bool
     """Whether a first result is improved: on all of a product, or with neighbours chosen anew."""
 
 
-THOROUGH = Effort(dense=1200, terms=6000, neighbours=30, block=128**2, tolerance=1e-4, least_gain=0.0, thorough=True)
+THOROUGH = Effort(
+    dense=1200,
+    terms=6000,
+    neighbours=30,
+    block=128**2,
+    tolerance=1e-4,
+    least_gain=0.0,
+    iterations=100,
+    parsimony=0.0,
+    thorough=True,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +114,7 @@ class Objective:
         sparse = [one for one in self.likelihoods if isinstance(one, Vecchia)]
         if deviance is None:
             return np.zeros(len(vector))
-        if sparse and deviance.condition < CONDITION / math.e:
+        if sparse and deviance.condition < self.limit / math.e:
             tangents = [one.tangent(*self._at(vector), self.scale(deviance)) for one in sparse]
 
             def function(vector: Array) -> float:
@@ -108,6 +124,12 @@ class Objective:
         steps, here = np.where(vector + _STEP > self.parameters.high, -_STEP, _STEP), function(vector)
         return np.nan_to_num([function(vector + step) - here for step in np.diag(steps)], posinf=0) / steps
 
+    @cached_property
+    def limit(self) -> float:
+        """The condition number that must not be reached."""
+        sizes = [one.data.observations.size if isinstance(one, Vecchia) else 0 for one in self.likelihoods]
+        return _CONDITION_ITERATING if self.sample.is_whole and min(sizes) > limits.EXACT else CONDITION
+
     def scale(self, deviance: Deviance) -> float:
         return deviance.best_scale if self.parameters.scalable else 1.0
 
@@ -115,7 +137,7 @@ class Objective:
         deviance = self.deviance(vector)
         if deviance is None:
             return math.inf
-        excess = max(math.log(deviance.condition / CONDITION) + 1, 0.0)
+        excess = max(math.log(deviance.condition / self.limit) + 1, 0.0)
         return deviance.at(self.scale(deviance)) / deviance.count + excess**2
 
     @property
@@ -153,6 +175,12 @@ class Fitter:
         """Whether the model would be fitted by an exact likelihood, with a solver that goes axis by axis."""
         parameters = Parameters(model, self.sample)
         return self._is_cheap(self._block, parameters)
+
+    def is_flat(self, model: Model) -> bool:
+        """Whether the trend alone is the data, with values to spare."""
+        parameters = Parameters(model, self.sample)
+        data = self._detrended(self.window, model, for_engine(parameters.at(parameters.start)[0], self.sample))
+        return all(one.is_flat and one.freedom > 0 for one in data)
 
     def fit(self, model: Model, start: Fit | None = None) -> Fit:
         """`start` is an earlier fit of the same kernel."""
@@ -240,7 +268,7 @@ class Fitter:
                 f"The likelihood is Vecchia's approximation with {first.terms.neighbours} neighbours, on a seeded "
                 f"sample of {objective.terms:,} of its {total:,} terms."
             )
-        if deviance.condition > CONDITION / math.e:
+        if deviance.condition > objective.limit / math.e:
             notes.append("The data are smoother still, but a smoother model would be too ill-conditioned to solve.")
         notes += ["The search used up its steps, and may have stopped short of the maximum."] * (not ended)
         notes += [NO_STRUCTURE] * (not has_structure)
@@ -262,19 +290,19 @@ def is_stretched(before: Kernel, after: Kernel) -> bool:
 
 
 def _first_guess(objective: Objective, start: Fit | None) -> Array:
-    """The best of a few common factors on the starting lengths."""
+    """The best of a ladder of common factors on the starting lengths, with little noise and with much."""
     if start is not None and math.isfinite(objective(start.vector)):
         return start.vector
     parameters = objective.parameters
     lengths = parameters.of_kind("length")
-
-    def best(shifts: Sequence[float]) -> Array:
-        vectors = (np.clip(parameters.start + shift * lengths, parameters.low, parameters.high) for shift in shifts)
-        return min(vectors, key=objective)
-
-    for shifts in ((0, -1, 1, -2), (-3, -5, -20)):
-        if math.isfinite(objective(vector := best(shifts))):
-            return vector
+    lowest = -max(parameters.start[lengths], default=0.0)
+    for shifts in (np.linspace(lowest, 1, 5), lowest - np.array([1, 2, 20])):
+        vectors = (
+            parameters.start + shift * lengths + more * parameters.is_white for shift in shifts for more in (0, 3)
+        )
+        best = min((np.clip(vector, parameters.low, parameters.high) for vector in vectors), key=objective)
+        if math.isfinite(objective(best)):
+            return np.asarray(best)
     raise SolverError(
         "The likelihood cannot be computed, because the covariance is singular at every starting value. Add "
         "noise='estimate', or use a rougher kernel."
@@ -290,40 +318,40 @@ def _search(objective: Objective, start: Array, effort: Effort) -> tuple[Array, 
     if not len(start):
         return start, True
     parameters, tolerance = objective.parameters, max(effort.tolerance / objective.terms, effort.least_gain)
-    best, ended = _descent(objective, start, tolerance)
+    best, ended = _descent(objective, start, tolerance, effort.iterations)
     for k in np.flatnonzero(parameters.of_kind("variance", "noise") & (best < parameters.start)):
         sizes = (parameters.low[k], *np.arange(parameters.start[k], best[k] + 1, -3.0))
         without, *larger = (np.where(np.arange(len(best)) == k, size, best) for size in sizes)
         if larger and objective(other := min(larger, key=objective)) < objective(best) - tolerance:
-            best, ended = _descent(objective, other, tolerance)
-        elif objective(without) <= objective(best) + tolerance:
+            best, ended = _descent(objective, other, tolerance, effort.iterations)
+        elif objective(without) <= objective(best) + max(tolerance, effort.parsimony / objective.terms):
             best = without
     return best, ended
 
 
-def _descent(objective: Objective, start: Array, tolerance: float) -> tuple[Array, bool]:
+def _descent(objective: Objective, start: Array, tolerance: float, iterations: int) -> tuple[Array, bool]:
     parameters, first, tried = objective.parameters, objective(start), [start]
-    path = [0.0]
+    path, unit = [0.0], max(1.0, float(abs(objective.gradient(start)).max()))  # the first step is the gradient
 
     def gain(vector: Array) -> float:
         tried.append(np.clip(vector, parameters.low, parameters.high))
-        return min(objective(tried[-1]) - first, 10.0)
+        return min(objective(tried[-1]) - first, 10.0) / unit
 
     def stop_if_stalled(intermediate_result: Any) -> None:
-        path.append(intermediate_result.fun)
+        path.append(intermediate_result.fun * unit)
         if len(path) > 3 and path[-4] - path[-1] < tolerance:
             raise StopIteration
 
     result = scipy.optimize.minimize(
         gain,
         start,
-        jac=lambda vector: objective.gradient(np.clip(vector, parameters.low, parameters.high)),
+        jac=lambda vector: objective.gradient(np.clip(vector, parameters.low, parameters.high)) / unit,
         method="L-BFGS-B",
         bounds=scipy.optimize.Bounds(parameters.low, parameters.high),
         callback=stop_if_stalled,
-        options={"ftol": 0, "gtol": 1e-6, "maxiter": _ITERATIONS, "maxls": 6, "maxcor": 30},
+        options={"ftol": 0, "gtol": 1e-6, "maxiter": iterations, "maxls": 6, "maxcor": 30},
     )
-    return min(tried, key=objective), result.nit < _ITERATIONS
+    return min(tried, key=objective), result.nit < iterations
 
 
 def _curvature(objective: Objective, vector: Array) -> Array:

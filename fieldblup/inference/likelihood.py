@@ -126,9 +126,13 @@ class Exact(Likelihood):
         self._observations = data.observations
         if not data.random.all():
             self._observations, self._both = data.observations.keeping(data.random), self._both[:, data.random]
+        self._structure: Structure | None = None
 
     def __call__(self, kernel: Kernel, noise: Mapping[Derivative, float]) -> Deviance:
-        plan = choose(Structure(kernel, with_noise(self._observations, noise)))
+        if noise or self._structure is None:
+            self._structure = Structure(kernel, with_noise(self._observations, noise))
+        self._structure.kernel = kernel  # its lattices depend on the observations alone
+        plan = choose(self._structure)
         if plan is None or (log_determinant := (solver := plan.build()).log_determinant) is None:
             raise SolverError("No solver gives the exact likelihood of these observations.")
         return self._deviance(solver.solve(self._both), self._both, log_determinant, solver.condition)

@@ -91,6 +91,8 @@ class Parameters:
         if self.scalable:
             anchor = ("variance", next(t for t in [*structured, *range(len(terms))] if terms[t].variance is None))
             self._anchor[anchor] = self.unknowns.pop(anchor)
+        self.is_white = np.array([len(key) == 2 and key[1] not in structured for key in self.unknowns], dtype=bool)
+        """Which entries of the vector are a nugget or a noise."""
         self.start, self.low, self.high = (
             np.array([getattr(one, what) for one in self.unknowns.values()]) for what in ("start", "low", "high")
         )
