@@ -150,9 +150,9 @@ class DatasetAccessor:
         slopes = {array.attrs["derivative"]: array for array in fields.values() if array.attrs.get("derivative")}
         values = {name: array for name, array in fields.items() if not array.attrs.get("derivative")}
         if not values or (slopes and len(values) > 1):
+            needed = "exactly one variable beside its derivatives" if slopes else "a numeric variable"
             raise InputError(
-                f"The Dataset needs {'exactly one variable beside its derivatives' if slopes else 'a numeric variable'} "
-                f"with the coordinates {listed(names)}; it has {listed(data.data_vars)}."
+                f"The Dataset needs {needed} with the coordinates {listed(names)}; it has {listed(data.data_vars)}."
             )
         if isinstance(model, Mapping) and (unknown := [name for name in model if name not in values]):
             raise InputError(f"`model` names {listed(unknown)}, but the variables to predict are {listed(values)}.")

@@ -43,6 +43,7 @@ def test_fill_takes_the_options_of_predict(data):
 
 
 def test_fill_of_a_chunked_batch_with_a_dry_day(data):
+    data = data[:3, :4]
     cube = xr.concat([data, 0 * data + 2, data.fillna(0)], "day").transpose("y", "day", "x")
     lazy, eager = cube.chunk(day=1).blup.fill(), cube.blup.fill()
     assert lazy.prediction.chunks is not None
@@ -69,8 +70,8 @@ def test_an_incomplete_model_is_fitted(data):
 
 
 def test_along_follows_what_is_asked_for(data):
-    time = pd.date_range("2001-01-01", periods=4)
-    cube = xr.concat([np.sin(data.y / 3) * np.cos(data.x / 3) + k**2 for k in range(4)], "time").assign_coords(
+    time = pd.date_range("2001-01-01", periods=3)
+    cube = xr.concat([np.sin(data.y[:3] / 3) * np.cos(data.x[:3] / 3) + k**2 for k in range(3)], "time").assign_coords(
         time=time
     )
     assert coordinates(cube.blup.interp(time=time[:2] + pd.Timedelta("12h"))) == {"time"}

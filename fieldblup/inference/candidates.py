@@ -101,7 +101,8 @@ def products(domain: Domain, refining: bool) -> list[Candidate]:
     out += [fast(f"{word}{one.__name__}", domain.product(one)) for one in noisy]
     if not line:
         out.append(fast("product of Matern", domain.product(Matern), anywhere=not refining))
-    for one in dict.fromkeys([first, Matern]) if domain.is_grid and not line else ():
+    doubled: list[type[Stationary]] = [first, Matern] if domain.is_grid and not line else []
+    for one in dict.fromkeys(doubled):
         twice = domain.product(one) + domain.product(one)
         out.append(fast(f"sum of two products of {one.__name__}", twice, False, settles=True))
     return out

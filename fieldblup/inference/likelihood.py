@@ -159,14 +159,21 @@ def dense_size(kernel: Kernel, observations: Observations) -> float:
 class Terms:
     """A sample of the terms of Vecchia's likelihood, in a random order of the observations.
 
-    The first terms alone span long distances, so the chance of being drawn falls with the rank.
+    The first terms alone span long distances, so the chance of being drawn falls with the rank. The most extreme value
+    is always among them, or a lone shower on a dry map could be missed.
     """
 
-    def __init__(self, observations: Observations, metric: Kernel, count: int, neighbours: int) -> None:
+    def __init__(self, group: Group, metric: Kernel, count: int, neighbours: int) -> None:
+        observations = group.observations
         order, size = shuffled(observations.sites), observations.size
         drawn = np.arange(min(count, size))
         starts = drawn + ((size - len(drawn)) * (drawn / len(drawn)) ** 2).astype(int)
         self.weights: Array = np.diff(starts, append=size).astype(float)
+        largest = abs(group.values - np.median(group.values, axis=1, keepdims=True)).max(axis=0)[order].argmax()
+        if largest not in starts:
+            place = np.searchsorted(starts, largest)
+            self.weights[place - 1] -= 1
+            starts, self.weights = np.insert(starts, place, largest), np.insert(self.weights, place, 1.0)
         near = predecessors(untied(metric.embed(observations.sites)[order]), starts, neighbours).T
         self.conditionals = Conditionals(observations.sites, order[starts], np.where(near >= 0, order[near], -1))
         self.neighbours = neighbours

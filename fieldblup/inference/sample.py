@@ -18,13 +18,15 @@ from fieldblup.engine.stack import Group, Readings, grouped
 from fieldblup.engine.tensors import connected, spanned
 from fieldblup.engine.trend import TrendSpec
 from fieldblup.errors import InputError, listed
-from fieldblup.kernels import Factor, Stationary, Sum, Term
+from fieldblup.kernels import Factor, Kernel, Stationary, Sum, Term
+from fieldblup.kernels.nugget import spelled_out
 from fieldblup.kernels.parameters import Duration, is_estimate
 from fieldblup.labelled.channels import Data, Derivative, Derivatives, as_channels
 from fieldblup.labelled.layout import Layout
 from fieldblup.labelled.model import Model
 from fieldblup.labelled.noise import by_channel
 from fieldblup.labelled.roles import is_time
+from fieldblup.labelled.scales import on_scales
 from fieldblup.labelled.support import Support
 from fieldblup.measures.sites import Array, Sites
 
@@ -163,6 +165,9 @@ class Sample:
     @property
     def size(self) -> int:
         return sum(group.values.size for group in self.groups)
+
+    def for_engine(self, kernel: Kernel) -> Kernel:
+        return spelled_out(on_scales(kernel, self.layout.scales))
 
     def trend(self, model: Model) -> TrendSpec:
         return replace(self.layout.problem.trend, trend=model.trend)

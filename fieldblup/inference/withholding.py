@@ -11,7 +11,6 @@ import scipy
 from fieldblup.engine.cholesky import Cholesky
 from fieldblup.engine.stack import Group
 from fieldblup.inference.conditionals import Conditionals, Whitening, shuffled, untied
-from fieldblup.inference.fitting import for_engine
 from fieldblup.inference.likelihood import Detrended
 from fieldblup.inference.sample import Sample, blocks_of, with_noise
 from fieldblup.kernels import Kernel
@@ -90,7 +89,7 @@ class Trial:
         self._folds = [_folds(g, metric, some, count) for g, some in zip(sample.groups, masks, strict=True)]
 
     def __call__(self, model: Model) -> Errors:
-        kernel, parts = for_engine(model.kernel, self._sample), []
+        kernel, parts = self._sample.for_engine(model.kernel), []
         for group, folds in zip(self._sample.groups, self._folds, strict=True):
             data = Detrended(group, self._sample.trend(model), kernel)
             noise = with_noise(group.observations, self._sample.noise_of(model)).noise

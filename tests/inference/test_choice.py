@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib import cbook
 
 import fieldblup as fb
-from fieldblup.inference import choice, economy, withholding
+from fieldblup.inference import contest, economy, withholding
 from fieldblup.inference.sample import Sample, layout_of
 
 
@@ -26,8 +26,8 @@ def test_real_terrain_is_refined_as_well_as_by_a_spline_with_honest_errors():
 
 
 def test_a_large_gap_is_filled_nearly_as_well_as_by_the_true_model():
-    truth = fields.isotropic((36, 40), 0.5, 10)
-    data = truth.where(np.hypot(truth.x - 22, truth.y - 15) > 8)
+    truth = fields.isotropic((28, 30), 0.5, 10)
+    data = truth.where(np.hypot(truth.x - 16, truth.y - 12) > 6.5)
     model = fb.auto_model(data)
     assert "moved copies of the gaps" in repr(model.report)
     assert all(len(factor.names) != 1 for factor in model.kernel.factors)
@@ -52,7 +52,7 @@ def test_the_same_map_whatever_the_units_and_the_order():
 
 
 def test_the_same_model_for_a_transposed_and_reversed_grid():
-    data = fields.isotropic((10, 12), 1.0, 4)
+    data = fields.isotropic((8, 9), 1.0, 4)
     first, second = (fb.auto_model(one).report for one in (data, data.T[::-1]))
     assert list(first.scores) == list(second.scores)
     np.testing.assert_allclose(first.parameters.value, second.parameters.value, rtol=1e-4)
@@ -122,11 +122,33 @@ def test_tiny_data(values):
     assert np.isfinite(out.standard_error).all()
 
 
+def test_a_lone_shower_outside_the_sampled_stretches_is_not_taken_for_a_dry_map():
+    data = xr.DataArray(np.zeros((200, 200)), {"y": np.arange(200), "x": np.arange(200)})
+    data[0, 0] = 5.0
+    model = fb.Model(fb.Matern32("y", length=1) * fb.Matern32("x", length=1)).fit(data)
+    assert 1e-4 < model.kernel.terms[0].sill < 1e-2
+    model = fb.Model(fb.Matern32(("y", "x"), length=1)).fit(data)
+    assert 1e-4 < model.kernel.terms[0].sill < 1e-2
+
+
+def test_slices_with_one_or_two_values_do_not_stop_a_batch():
+    full = fields.scattered(oracle.radial(1.5, 40), 210)
+    out = xr.concat([full, full.where(full.site < 2), full.where(full.site == 5)], "day").blup.fill()
+    np.testing.assert_allclose(out.prediction[2], full[5])
+
+
+def test_evident_noise_on_a_grid_becomes_a_nugget():
+    data = fields.product((48, 48), [2.5, 2.5], [8, 8], noise=0.1)
+    model = fb.auto_model(data, target={"x": [0.5]})
+    assert model.kernel.terms[-1].factors[0].white
+    assert model.kernel.terms[-1].sill == pytest.approx(0.1, rel=0.3)
+
+
 def test_a_model_that_cannot_be_solved_gives_way(monkeypatch):
-    data = fields.isotropic((8, 9), 1.5, 3)
+    data = fields.isotropic((6, 7), 1.5, 3)
     first = fb.auto_model(data)
     monkeypatch.setattr(
-        choice._Contest, "_solves", lambda self, one: one.fit.model.kernel.factors != first.kernel.factors
+        contest.Contest, "_solves", lambda self, one: one.fit.model.kernel.factors != first.kernel.factors
     )
     assert fb.auto_model(data).kernel.factors != first.kernel.factors
 

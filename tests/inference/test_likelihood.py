@@ -9,6 +9,7 @@ from fieldblup import limits
 from fieldblup.inference import fitting
 from fieldblup.inference.parameters import Parameters
 from fieldblup.inference.sample import Sample, layout_of
+from fieldblup.inference.search import Effort
 
 PRODUCT = 2.0 * fb.Matern32("y", length=3) * fb.Exponential("x", length=4)
 SECOND = 0.5 * fb.Matern52("y", length=1) * fb.Matern32("x", length=2)
@@ -121,8 +122,8 @@ def test_the_tangent_gives_the_gradient(method, variance):
     model = fb.Model(kernel if variance is None else variance * kernel, "linear", "estimate")
     sample = Sample.draw(layout_of(model, data, None, None), 1000)
     parameters = Parameters(model, sample)
-    fitter = fitting.Fitter(sample, fitting.Effort(0, 150, 8, 1000, 0.1, 0.0, 9, 0.0, False), method)
-    objective = fitter._objective(parameters, fitting.for_engine(parameters.at(parameters.start)[0], sample))
+    fitter = fitting.Fitter(sample, Effort(0, 150, 8, 1000, 0.1, 0.0, 9, 0.0, False), method)
+    objective = fitter._objective(parameters, sample.for_engine(parameters.at(parameters.start)[0]))
     steps = 1e-5 * np.eye(len(parameters.start))
     central = [(objective(parameters.start + step) - objective(parameters.start - step)) / 2e-5 for step in steps]
     np.testing.assert_allclose(objective.gradient(parameters.start), central, rtol=2e-3, atol=1e-4)
