@@ -77,7 +77,27 @@ class LocalBlup(Predictor):
         return Blue(self.columns, dual @ self.columns.T, dual, np.arange(0))
 
     def load(self, values: Array) -> Loaded:
-        return Loaded(centred(self.basis, self, values), np.zeros((len(values), len(self.basis))))
+        data = centred(self.basis, self, values)
+        return Loaded(data, np.zeros((len(values), len(self.basis))), self._amplified(data))
+
+    def _amplified(self, data: Array) -> list[str]:
+        """A warning if some observation differs from its nearest one far more than the kernel allows."""
+        if self.cautions or self.observations.noise.all() or any(factor.white for factor in self.kernel.factors):
+            return []
+        sites, variance = self.observations.sites, self.observations.variance(self.kernel)
+        data = data - data.mean(axis=1, keepdims=True) * sites.is_value
+        usual, worst = (data**2 / np.where(variance > 0, variance, np.inf)).mean(axis=1), np.zeros(len(data))
+        for run in runs(sites.size, 16 * len(data)):
+            index = self.near.nearest(self.kernel.embed(sites.take(run)), 2)
+            white = self.near.systems(index).whiten(data[:, index].transpose(1, 0, 2))
+            worst = np.maximum(worst, (white[-1] ** 2).max(axis=1))
+        if not (rough := worst > 1e5 * usual).any():
+            return []
+        factor = np.sqrt((worst[rough] / usual[rough]).max())
+        return [
+            f"The neighbourhoods are ill-conditioned: two observations differ {factor:.0f} "
+            f"times more than the kernel expects, so predictions may swing far beyond the data. {CURE}"
+        ]
 
     def trend(self, loaded: Loaded) -> tuple[Array, Array]:
         return self.blue.split(loaded.data)[0], self.blue.covariance

@@ -130,6 +130,10 @@ class Stack:
     def __init__(self, problem: Problem, readings: Sequence[Readings]) -> None:
         self.problem, self.size = problem, len(readings[0].values)
         self.groups = grouped(problem, readings)
+        self._places = np.full((2, self.size), -1)
+        """The group of each slice, and its row there."""
+        for k, group in enumerate(self.groups):
+            self._places[0, group.slices], self._places[1, group.slices] = k, np.arange(len(group.slices))
         self._kept: dict[int, tuple[Predictor, Loaded]] = {}
         solvers: list[str] = []
         notes: list[str] = []
@@ -145,7 +149,7 @@ class Stack:
             cautions += [*predictor.cautions, *loaded.cautions]
             self.error_is_bound |= predictor.error_is_bound
         if empty := self.size - sum(len(group.slices) for group in self.groups):
-            cautions.append(f"{empty} of {self.size} slices are empty (all NaN), so their results are NaN.")
+            cautions.append(f"{empty} of {self.size} slices in a batch are empty (all NaN), so their results are NaN.")
         self.solver = ", ".join(dict.fromkeys(solvers))
         self.cautions = list(dict.fromkeys(cautions))[:5]
         self.notes = list(dict.fromkeys(notes + cautions[:5]))
@@ -161,13 +165,13 @@ class Stack:
 
     def parts(self, slices: Array) -> Iterator[tuple[Array, Predictor, Loaded]]:
         """For each group among some slices: its positions in `slices`, its predictor and its data."""
-        position = np.full(self.size, -1)
-        position[slices] = np.arange(len(slices))
-        for k, group in enumerate(self.groups):
-            wanted = position[group.slices] >= 0
-            if wanted.any():
+        group, row = self._places[:, slices]
+        order = np.argsort(group, kind="stable")
+        for positions in np.split(order, np.flatnonzero(np.diff(group[order])) + 1) if len(order) else ():
+            if (k := group[positions[0]]) >= 0:
                 predictor, loaded = self.conditioned(k)
-                yield position[group.slices[wanted]], predictor, loaded if wanted.all() else loaded.take(wanted)
+                whole = np.array_equal(row[positions], np.arange(len(loaded.data)))
+                yield positions, predictor, loaded if whole else loaded.take(row[positions])
 
     def predict(self, slices: Array, target: Sites, where: Array | None, error: bool) -> list[Array]:
         """The prediction and, if wanted, its standard error. `target` and `where` have the slices (or 1) first."""

@@ -130,7 +130,7 @@ class Kernel(ABC):
     def canonical(self, sites: Sites) -> Sites:
         """The sites, with one spelling for positions that the kernel cannot tell apart."""
         for factor in self.leading_factors():
-            twins = [f for f in self.factors if not f.white and set(f.names) & set(factor.names)]
+            twins = [f for f in self.factors if set(f.names) & set(factor.names)]
             if all(twin.wraps == factor.wraps for twin in twins):
                 sites = factor.wrapped(sites)
         return sites

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, TypeAlias
@@ -18,14 +19,24 @@ Derivative: TypeAlias = tuple[str, ...]
 Data: TypeAlias = xr.DataArray | xr.Dataset | None
 Derivatives: TypeAlias = Mapping[Any, xr.DataArray] | None
 
-_SECONDS = {"s": 1.0, "sec": 1.0, "second": 1.0, "min": 60.0, "minute": 60.0, "h": 3600.0, "hr": 3600.0, "hour": 3600.0}
-_SECONDS |= {
-    "d": 86400.0,
-    "day": 86400.0,
-    "week": 604800.0,
-    "a": 31556925.9747,
-    "yr": 31556925.9747,
-    "year": 31556925.9747,
+_YEAR = 31556925.9747  # UDUNITS' year and month
+_SECONDS = {
+    name: seconds
+    for names, seconds in (
+        ("ns nanosecond", 1e-9),
+        ("us µs microsecond", 1e-6),
+        ("ms millisecond", 1e-3),
+        ("s sec second", 1.0),
+        ("min minute", 60.0),
+        ("h hr hour", 3600.0),
+        ("d day", 86400.0),
+        ("week", 604800.0),
+        ("mon month", _YEAR / 12),
+        ("a y yr year", _YEAR),
+        ("decade", 10 * _YEAR),
+        ("century", 100 * _YEAR),
+    )
+    for name in names.split()
 }
 
 
@@ -92,13 +103,18 @@ def as_channels(
 
 
 def seconds_per_unit(derivative: xr.DataArray, values: xr.DataArray | None) -> float:
-    """The time unit of a derivative along time: the last one in its `units`, else a second."""
+    """The time unit of a derivative along time: the last one in its `units`, or a second if it has none of its own."""
     units = str(derivative.attrs.get("units", ""))
-    if values is not None and units == values.attrs.get("units"):
+    if not units or (values is not None and units == values.attrs.get("units")):
         return 1.0
-    found = re.findall(r"(?:/\s*|per\s+)([A-Za-z]+)|([A-Za-z]+)(?:\^|\*\*)?-\d", units)
-    words = [word if word in _SECONDS else word.removesuffix("s") for word in map("".join, found)]
-    return next((_SECONDS[word] for word in reversed(words) if word in _SECONDS), 1.0)
+    found = re.findall(r"(?:/|per\s)[\s(]*([^\W\d]+)|([^\W\d]+)(?:\^|\*\*)?\(?-\d", units)
+    words = [word.lower() if len(word) > 2 else word for word in map("".join, found)]
+    words = [word if word in _SECONDS else word.removesuffix("s") for word in words]
+    if not (known := [_SECONDS[word] for word in words if word in _SECONDS]):
+        raise InputError(
+            f"The derivative along time has the units {units!r}, which name no unit of time. Write it as in 'K/day'."
+        )
+    return known[-1]
 
 
 def matched(
@@ -133,4 +149,6 @@ def by_slice(array: Any, batch_shape: tuple[int, ...]) -> Any:
     count = len(batch_shape)
     if all(size == 1 for size in array.shape[:count]):
         return array.reshape(1, *array.shape[count:])
-    return np.broadcast_to(array, batch_shape + array.shape[count:]).reshape(-1, *array.shape[count:])
+    return np.broadcast_to(array, batch_shape + array.shape[count:]).reshape(
+        math.prod(batch_shape), *array.shape[count:]
+    )

@@ -67,7 +67,7 @@ class Field(Immutable):
 
         return Design(self)
 
-    @cached_property
+    @property
     def trend(self) -> xr.Dataset:
         """The estimated trend, in the user's coordinates: `coefficient` θ̂, its `standard_error` and `covariance` D.
 
@@ -156,7 +156,7 @@ class Field(Immutable):
 
         layout, problem = self._layout, self._layout.problem
         solving = problem.intervals, problem.solver, problem.neighbours, problem.radius, problem.trend.offsets
-        sites = [one.arrays for one in layout.sites]
+        sites = [(one.arrays, reader.factor) for one, reader in zip(layout.sites, layout.readers, strict=True)]
         return graph.stacks(layout, self._stack, (storage.identity(self.model), layout.arrays, sites, solving))
 
     def _described(self, result: xr.Dataset, request: Request) -> xr.Dataset:
@@ -207,6 +207,8 @@ class Field(Immutable):
         """
         if not isinstance(weights, xr.DataArray):
             raise InputError("`weights` must be a DataArray whose coordinates say where each weight applies.")
+        if (weights == 0).all():
+            raise InputError("There is nothing to average: no point has a weight other than 0.")
         request = Request(self._layout, weights.compute(), coords, derivative)
         return self._described(weighted_sum(request, self._in_memory(), weights.compute()), request)
 

@@ -119,6 +119,8 @@ def wanted_chunks(request: Request, wanted: Any) -> dict[Hashable, Any]:
     """The sizes by dimension. A number sets the targets' dimensions; what is not set follows the target's chunks."""
     if isinstance(wanted, tuple | list) and len(wanted) == len(request.result_dims):
         wanted = dict(zip(request.result_dims, wanted, strict=True))
+    if isinstance(wanted, tuple | list):
+        raise InputError(f"`chunks` needs one size for each of {listed(request.result_dims)}, or a mapping by name.")
     if not isinstance(wanted, Mapping):
         wanted = {} if wanted is None or wanted is True else dict.fromkeys(request.dims, wanted)
     sizes: dict[Hashable, Any] = {
@@ -131,7 +133,7 @@ def wanted_chunks(request: Request, wanted: Any) -> dict[Hashable, Any]:
         )
     for dim, size in sizes.items():
         if not (
-            isinstance(size, tuple)
+            (isinstance(size, tuple) and sum(size) == request.sizes.get(dim, sum(size)))
             or size == "auto"
             or (isinstance(size, int | np.integer) and (size > 0 or size == -1))
         ):

@@ -16,6 +16,7 @@ from fieldblup.engine.stack import Problem, Readings
 from fieldblup.engine.trend import TrendSpec
 from fieldblup.engine.trend_terms import Covariate, terms_of
 from fieldblup.errors import InputError, listed
+from fieldblup.kernels import Stationary
 from fieldblup.kernels.nugget import spelled_out
 from fieldblup.labelled.channels import Derivative, by_slice, channel_name, matched, seconds_per_unit, spread
 from fieldblup.labelled.covariates import CovariateScale
@@ -96,7 +97,11 @@ class Layout:
         self.model, self.names = model, model.kernel.coordinates
         self.supports = {key: checked_support(supports.get(key), self.names) for key in channels}
         channels = {key: labelled_cells(array.copy(), self.supports[key]) for key, array in channels.items()}
-        self.scales: dict[str, Scale] = {n: scale_for(n, [array[n] for array in channels.values()]) for n in self.names}
+        longitudes = [f.names[1] for f in model.kernel.factors if isinstance(f, Stationary) and f.sphere]
+        self.scales: dict[str, Scale] = {
+            n: scale_for(n, [array[n] for array in channels.values()], n in longitudes, list(channels.values()))
+            for n in self.names
+        }
         first = next(iter(self.supports.values()))
         intervals = {name: self.scales[name].ends(one) for name, one in first.items() if isinstance(one, Interval)}
         self.channels, dropped = without_implied(channels, intervals, self.scales)
@@ -160,7 +165,7 @@ class Layout:
         covariates = [] if key else list(self.covariates)
         variables += [self.covariates[name].codes(array[name].variable) for name in covariates]
         orders = sum(self.scales[name].is_time for name in key)
-        factor = seconds_per_unit(array, self.channels.get(())) ** -orders
+        factor = seconds_per_unit(array, self.channels.get(())) ** -orders if orders else 1.0
         self.sites.append(Sites(probes))
         self.readers.append(Reader(label, dims, len(self.batch_dims), indexes, unplaced, covariates, factor))
         self.arrays.append([spread(variable, dims) for variable in variables])

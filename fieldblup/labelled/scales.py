@@ -57,26 +57,51 @@ class Scale(ABC):
         return float(start), float(stop)
 
 
-def scale_for(name: str, coords: Sequence[xr.DataArray]) -> Scale:
+def scale_for(
+    name: str, coords: Sequence[xr.DataArray], longitude: bool = False, data: Sequence[xr.DataArray] = ()
+) -> Scale:
     """The scale for a coordinate as all channels have it."""
     if is_time(coords[0]):
         return TimeScale(name, coords[0].values)
-    return NumberScale(name, [coord.values for coord in coords], any(map(is_longitude, coords)))
+    labels, arc = [coord.values for coord in coords], None
+    if longitude or any(map(is_longitude, coords)):
+        arc = [_with_values(array, name) for array in data] or labels
+    return NumberScale(name, labels, arc)
+
+
+def _with_values(array: xr.DataArray, name: str) -> Array:
+    """The labels under which some slice has a value; all of them if the data are not in memory."""
+    labels = array[name].variable
+    if array.chunks is not None:
+        return labels.values
+    used = array.variable.notnull().any([dim for dim in array.dims if dim not in labels.dims])
+    return np.asarray(labels.values[used.transpose(*labels.dims).values])
 
 
 class NumberScale(Scale):
-    def __init__(self, name: str, arrays: Sequence[Array], longitude: bool) -> None:
+    def __init__(self, name: str, arrays: Sequence[Array], arc: Sequence[Array] | None) -> None:
+        """`arc` holds the longitudes around which all others are unwrapped; it is None for other coordinates."""
         self.name, self._middle = name, None
         labels = np.concatenate([self.labels(array).ravel() for array in arrays])
         labels = np.unique(labels[np.isfinite(labels)])
-        if longitude and len(labels):
-            self._middle = _middle_of_arc(labels.astype(float))
-        self._keys, first = np.unique(self._unwrapped(labels.astype(float)), return_index=True)
-        self._slack = 1e-15 * max(float(abs(self._keys).max(initial=0)), 360.0 * longitude)
+        if arc is not None:
+            around = np.concatenate([one.ravel() for one in arc]).astype(float)
+            self._middle = _middle_of_arc(np.unique(around[np.isfinite(around)])) if np.isfinite(around).any() else None
+        if labels.dtype.kind in "iu" and not np.diff(labels.astype(float)).all():
+            raise InputError(f"The labels of {name!r} are too large to tell apart as floats. Subtract the first one.")
+        self._labels, raw = labels, labels.astype(float)
+        resolution = float(np.spacing(abs(labels).max(initial=0))) if labels.dtype == np.float32 else 0.0
+        self._turn_slack, keys = max(resolution, 1e-12), self._unwrapped(raw)
+        twins = (keys != raw) & _nearest(np.unique(keys[keys == raw]), keys, self._turn_slack)[1]  # 0.1 and 360.1
+        self._keys, first = np.unique(keys[~twins], return_index=True)
+        step = np.diff(self._keys).min() if len(first) > 1 else 0.0
+        self._slack = max(
+            1e-15 * float(abs(self._keys).max(initial=0)), min(1e-9 * step, 1e-12 * abs(raw).max(initial=0))
+        )
         self._positions = self._keys
-        if labels.dtype == np.float32 and len(first) > 2:
-            start = self._unwrapped(np.array(float(str(labels[first[0]]))))
-            even = _even_grid(self._keys, float(start), float(np.spacing(abs(labels).max())))
+        if resolution and len(first) > 2:
+            start = self._unwrapped(np.array(float(str(labels[~twins][first[0]]))))
+            even = _even_grid(self._keys, float(start), resolution)
             if even is not None and (off := abs(even - self._keys).max()) > 0:
                 self._positions = even
                 self.notes = [
@@ -102,16 +127,39 @@ class NumberScale(Scale):
             raise InputError(
                 f"The coordinate {self.name!r} is infinite at position {np.argwhere(np.isinf(x))[0].tolist()}."
             )
-        x = self._unwrapped(x)
         if not len(self._keys):
-            return np.asarray(x)
-        near = np.minimum(np.searchsorted(self._keys, x - self._slack), len(self._keys) - 1)
-        return np.where(abs(self._keys[near] - x) <= self._slack, self._positions[near], x)
+            return x
+        x = self._across_precisions(x, np.asarray(values).dtype == np.float32)
+        turned = self._unwrapped(x)
+        near, same = _nearest(self._keys, turned, np.where(turned == x, self._slack, self._turn_slack))
+        if self._positions is not self._keys:
+            even, on_even = _nearest(self._positions, turned, self._slack)
+            near, same = np.where(same, near, even), same | on_even
+        return np.where(same, self._positions[near], turned)
+
+    def _across_precisions(self, x: Array, single: bool) -> Array:
+        """The observed labels, in place of those that spell them in the other precision: 0.1 and float32(0.1)."""
+        if single == (self._labels.dtype == np.float32):
+            return x
+        rounded = x.astype(np.float32)
+        near, same = _nearest(self._labels.astype(np.float32), rounded, 0.0)
+        same = np.array(same)
+        if not single:
+            same[same] = np.isclose(rounded[same].astype(str).astype(float), x[same], rtol=1e-14, atol=0)
+        return np.where(same, self._labels[near], x)
 
     def lengths(self, start: Array, stop: Array) -> Array:
         lengths = stop.astype(float) - start
         across = (lengths < -180) & (lengths > -360) & (self._middle is not None)  # from 359 to 1
         return np.where(across, lengths + 360, lengths)
+
+
+def _nearest(keys: Array, x: Array, slack: Array | float) -> tuple[Array, Array]:
+    """The first of the sorted keys within the slack of each x, and whether there is one."""
+    if not len(keys):
+        return np.zeros(x.shape, dtype=int), np.zeros(x.shape, dtype=bool)
+    near = np.minimum(np.searchsorted(keys, x - slack), len(keys) - 1)
+    return near, abs(keys[near] - x) <= slack
 
 
 def _even_grid(x: Array, start: float, resolution: float) -> Array | None:
@@ -142,12 +190,16 @@ class TimeScale(Scale):
     is_time = True
 
     def __init__(self, name: str, values: Array) -> None:
+        if values.dtype.kind == "O" and not hasattr(values.flat[0], "calendar"):  # dates with a time zone
+            values = np.asarray(pd.to_datetime(values.ravel(), utc=True).tz_localize(None))
         self.name, self._kind, self._calendar = name, values.dtype.kind, _calendar(values)
         whole, _ = self._seconds(self.labels(values))
         self.offset = float(np.nanmin(whole)) if np.isfinite(whole).any() else 0.0
 
     def labels(self, values: Any) -> Array:
         array = np.asarray(values)
+        if not array.size:
+            return np.zeros(array.shape, dtype="m8[s]" if self._kind == "m" else "M8[s]")
         if array.dtype.kind in "iufb":
             raise InputError(
                 f"The coordinate {self.name!r} holds times, but got bare numbers. Give dates or timedeltas."
@@ -156,6 +208,8 @@ class TimeScale(Scale):
             array = self._parsed(array)
         if array.dtype.kind in "Mm":
             array = array.astype(np.promote_types(array.dtype, f"{array.dtype.kind}8[s]"), copy=False)
+        elif array.dtype == object and not all(hasattr(date, "calendar") for date in array.flat):
+            raise InputError(f"Some times along {self.name!r} are missing or are not dates. Drop them.")
         for one in {
             _calendar(array),
             *(getattr(date, "calendar", None) for date in array.flat if array.dtype == object),
@@ -163,7 +217,7 @@ class TimeScale(Scale):
             if one and one != self._calendar and not {one, self._calendar} <= set(_REAL_CALENDARS):
                 raise InputError(
                     f"The coordinate {self.name!r} uses the calendar {self._calendar!r}, but got times in {one!r}. "
-                    "Convert one of them with `convert_calendar`."
+                    "Give times of the same kind; `convert_calendar` changes a calendar."
                 )
         return array
 

@@ -35,7 +35,7 @@ class Question:
         """The targets, and which are wanted. One with a NaN coordinate or covariate is not."""
         where, found = arrays.get(("where", "")), dict(arrays)
         for role, array in arrays.items():
-            if role[0] in ("at", "covariate") and (missing := np.isnan(array)).any():
+            if role[0] in ("at", "covariate") and (missing := ~np.isfinite(array)).any():
                 where = ~missing if where is None else where & ~missing
                 found[role] = np.where(missing, array[~missing].flat[0] if not missing.all() else 0.0, array)
         probes = {n: Probe.of(found["at", n], order, found.get(("width", n), 0.0)) for n, order in self.orders.items()}
@@ -101,7 +101,7 @@ class Request:
             for array in [target] if isinstance(target, xr.DataArray) else target.data_vars.values():
                 self.chunks |= {dim: chunks for dim, chunks in array.variable.chunksizes.items() if dim not in coords}
             target = {str(name): target[name] for name in present if name in known}
-        if not isinstance(target or {}, Mapping):
+        if not isinstance(target, Mapping | None):
             raise InputError(f"The target must be a mapping or an xarray object, not {type(target).__name__}.")
         given = {**(target or {}), **coords}
         if unknown := [name for name in given if name not in known]:
@@ -138,8 +138,17 @@ class Request:
         for name in layout.names:
             array = self._given.get(name)
             for dim, index in array.indexes.items() if isinstance(array, xr.DataArray) else ():
-                if dim not in layout.names and dim in self._indexes and not index.equals(self._indexes[dim]):
+                if (
+                    dim != name
+                    and dim in self._indexes
+                    and not self._relabels(dim)
+                    and not index.equals(self._indexes[dim])
+                ):
                     raise InputError(f"The target {name!r} has other labels along {dim!r} than the rest. Align them.")
+
+    def _relabels(self, dim: Hashable) -> bool:
+        """Whether the targets give a dimension new labels, so that those it came with no longer count."""
+        return dim in self.layout.names and dim in self._given
 
     @property
     def _indexes(self) -> dict[Hashable, pd.Index]:
@@ -209,9 +218,9 @@ class Request:
     def _noise(self, include_noise: Any) -> xr.Variable:
         if not isinstance(include_noise, bool | np.bool_):
             noise = self.beside(include_noise, "`include_noise`")
-            if noise.chunks is None and (noise.values < 0).any():
+            if noise.dtype.kind not in "iuf" or (noise.chunks is None and not (noise.values >= 0).all()):
                 raise InputError(
-                    "`include_noise` is True, or the variance of a new measurement; it cannot be negative."
+                    "`include_noise` is True, or the variance of a new measurement; a number of 0 or more."
                 )
             return noise
         own = by_channel(self.layout.model.noise).get(self.derivative, 0.0) if include_noise else 0.0
@@ -259,7 +268,21 @@ class Request:
         """Arrays over `all_dims`, on the caller's labels and in the data's order of dimensions."""
         dims = [*self.layout.batch_dims, *self.dims]
         variables = {name: xr.Variable(dims, array if self.dims else array[..., 0]) for name, array in outputs.items()}
-        return xr.Dataset({name: one.transpose(*self.result_dims) for name, one in variables.items()}, self.coords)
+        stacked: Any = {name: list(one.to_index().names) for name, one in self.coords.items() if _is_stacked(name, one)}
+        coords = {name: _own(name, one) for name, one in self.coords.items() if name not in stacked}
+        result = xr.Dataset({name: one.transpose(*self.result_dims) for name, one in variables.items()}, coords)
+        return result.set_index(stacked) if stacked else result
+
+
+def _is_stacked(name: Hashable, coord: xr.Variable) -> bool:
+    return coord.dims == (name,) and coord.dtype == object and isinstance(coord.to_index(), pd.MultiIndex)
+
+
+def _own(name: Hashable, coord: xr.Variable) -> xr.Variable:
+    """A coordinate that the caller may change without changing the field."""
+    if coord.dims == (name,):  # an index is immutable
+        return coord
+    return xr.Variable(coord.dims, coord.values.copy(), coord.attrs) if coord.chunks is None else coord
 
 
 def _as_variable(given: Any, what: str, dims: tuple[Hashable, ...]) -> xr.Variable:
@@ -267,7 +290,9 @@ def _as_variable(given: Any, what: str, dims: tuple[Hashable, ...]) -> xr.Variab
         return (given.variable if isinstance(given, xr.DataArray) else given).to_base_variable()
     if isinstance(given, tuple) and len(given) == 2 and isinstance(given[0], str | tuple | list) and np.ndim(given[1]):
         return xr.Variable(*given)
-    array = given if hasattr(given, "dask") else np.asarray(given)
+    array = given if hasattr(given, "dask") else np.array(given)
+    if np.ma.is_masked(given):
+        array = given.astype(float).filled(np.nan)
     if array.ndim not in (0, len(dims)):
         raise InputError(f"{what} has {array.ndim} dimensions. Give it as a DataArray, so that they have names.")
     return xr.Variable(dims if array.ndim else (), array)

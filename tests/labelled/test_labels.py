@@ -49,7 +49,7 @@ def test_an_infinity_and_a_nan_coordinate_are_errors_that_say_where():
 def test_each_slice_equals_its_own_run_and_an_empty_one_is_nan():
     data = cube(slices=4)
     data[0, 1, 1] = data[1, 2:4, 3] = data[2] = data[3, 1, 1] = np.nan
-    with pytest.warns(fb.FieldblupWarning, match="1 of 4 slices are empty"):
+    with pytest.warns(fb.FieldblupWarning, match="1 of 4 slices in a batch are empty"):
         field = MODEL.condition(data)
     out = field.predict(x=X, y=Y)
     assert out.isel(member=2).to_dataarray().isnull().all()
@@ -315,3 +315,78 @@ def test_objects_are_immutable_and_do_not_alias_the_data():
         assert repr(pickle.loads(pickle.dumps(one))) == repr(one)
         with pytest.raises(AttributeError, match="immutable"):
             one.kernel = None
+
+
+@pytest.mark.parametrize(
+    ("observed", "asked"),
+    [
+        (np.float32([0.1, 0.2, 0.3, 0.4]), [0.1, 0.2, 0.3, 0.4]),
+        (np.float32([0.1, 0.2, 0.4, 0.9]), [0.1, 0.2, 0.4, 0.9]),
+        ([0.1, 0.2, 0.4, 0.9], np.float32([0.1, 0.2, 0.4, 0.9])),
+        (np.arange(1000) / 10 - 50, np.arange(-50, 49.95, 0.1)),
+    ],
+)
+def test_a_nugget_recognises_a_site_whose_label_was_rounded(observed, asked):
+    data = xr.DataArray(np.random.default_rng(0).normal(size=len(observed)), {"x": observed})
+    out = fb.Model(fb.Exponential("x", length=1) + fb.Nugget()).condition(data).predict(x=asked)
+    np.testing.assert_allclose(out.prediction, data, atol=1e-9)
+
+
+def test_float32_longitudes_a_turn_apart_are_one_site():
+    data = along_longitude(np.float32([0.1, 90.1, 180.1, 270.1, 360.1]), [1, 2, 3, 4, 1])
+    assert "of 4 observations" in repr(fb.Model(fb.Matern32("lon", length=50)).condition(data))
+
+
+def test_a_nugget_tells_the_years_of_a_seasonal_kernel_apart():
+    data = xr.DataArray([1.0, 2, 4, 3], {"x": [0, 6, 12, 18]})
+    out = fb.Model(fb.Matern32("x", length=2, period=12) + fb.Nugget()).condition(data).predict()
+    np.testing.assert_allclose(out.prediction, data)
+
+
+@pytest.mark.parametrize(("units", "days"), [("K/decade", 3652.42198), ("mm/month", 30.4368499), ("m/(Day)", 1)])
+def test_the_time_unit_of_an_observed_derivative(units, days):
+    data = xr.DataArray(np.zeros(4), {"time": (np.datetime64("2001-01-01") + DAYS).astype("M8[s]")})
+    fields = [IN_TIME.condition(data, {"time": (data + 1).assign_attrs(units=one)}) for one in (units, "K/s")]
+    own, per_second = (field.predict(derivative="time", chunks=2).prediction for field in fields)
+    np.testing.assert_allclose((per_second / own).compute(), days * 86400, rtol=1e-6)
+    with pytest.raises(fb.InputError, match="no unit of time"):
+        IN_TIME.condition(data, {"time": data.assign_attrs(units="K/fortnight")})
+
+
+def test_times_with_a_zone():
+    data = xr.DataArray([1.0, 3, 2], {"time": pd.date_range("2001-01-01", periods=3, tz="Etc/GMT-1")})
+    field = IN_TIME.condition(data)
+    np.testing.assert_allclose(field.predict().prediction, data)
+    assert field.predict(time="2001-01-01T23:00").prediction == pytest.approx(3)
+
+
+def test_stacked_data_and_targets_unstack_again():
+    stacked = cube().stack(point=("y", "x"))
+    for out in (MODEL.condition(cube()).predict(stacked), MODEL.condition(stacked).predict()):
+        np.testing.assert_allclose(out.prediction.unstack().transpose(*cube().dims), cube(), atol=1e-9)
+
+
+def test_changing_a_results_coordinates_leaves_the_field_alone():
+    field = fb.Model(KERNEL).condition(cube().stack(row=("x", "y")).reset_index("row"))
+    before = field.predict().copy(deep=True)
+    field.predict().x.values[:] += 1
+    xr.testing.assert_identical(field.predict(), before)
+
+
+def test_no_targets_with_a_mask_for_each_slice():
+    mask = xr.DataArray(np.ones((2, 0), bool), dims=("member", "x"))
+    assert MODEL.condition(cube()).predict(x=[], where=mask).prediction.shape == (2, 0, 5)
+
+
+def test_longitudes_are_unwrapped_around_the_values_not_the_gaps():
+    labels = np.arange(0, 360, 10.0)
+    data = along_longitude(labels, np.where((labels > 320) | (labels < 30), np.sin(np.radians(labels)), np.nan))
+    model = fb.Model(fb.Exponential("lon", length=50))
+    same(model.condition(data).predict(lon=[355, 356]), model.condition(data.dropna("lon")).predict(lon=[355, 356]))
+
+
+def test_masked_targets_give_nan_and_misaligned_ones_an_error():
+    field = MODEL.condition(cube()[0])
+    assert list(field.predict(x=np.ma.array([1, 2], mask=[0, 1]), y=1).prediction.isnull()) == [False, True]
+    with pytest.raises(fb.InputError, match="other labels along 'y'"):
+        field.predict(x=xr.DataArray(np.arange(5.0), {"y": [7, 4, 2, 1, 0]}))

@@ -1,14 +1,17 @@
 """A Markov axis without noise, in O(n)."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy
 from scipy.linalg import lapack
 
-from fieldblup.engine.axes.base import Axis
+from fieldblup import limits
+from fieldblup.engine.axes.base import Axis, DenseAxis
 from fieldblup.engine.axes.states import Bridge, StateErrors, inverse, process_of, times, whitener
-from fieldblup.engine.tensors import Band, along, along_columns, sparse_rows
+from fieldblup.engine.cache import Cache
+from fieldblup.engine.tensors import Band, along_columns, dense, sparse_rows
 from fieldblup.errors import SolverError
 from fieldblup.kernels import Kernel
 from fieldblup.measures.sites import Array, Sites
@@ -18,10 +21,13 @@ class BandedAxis(Axis):
     """The states (y, y′, …) at the knots have the block-tridiagonal precision P = BᵀB, where B whitens each step.
 
     The components that were not observed solve P_uu x_u = −P_uo y. That system stays well-conditioned however long
-    the length is, and the observed components are copied, so the data are reproduced exactly.
+    the length is, and the observed components are copied, so the data are reproduced exactly. A short step beside a
+    long one does cost digits, which refinement wins back.
     """
 
     name = "banded"
+    lost = 1.0
+    """The largest factor by which a pivot of P_uu cancelled."""
 
     def __init__(self, kernel: Kernel, sites: Sites) -> None:
         super().__init__(kernel, sites)
@@ -32,21 +38,23 @@ class BandedAxis(Axis):
         self.knots = probe.at[is_new]
         self._observed = (np.cumsum(is_new) - 1) * process.size + probe.order
         self._units = np.broadcast_to(process.units[probe.order], probe.at.shape)[:, None]
+        self._unit_states: Cache[Any] = Cache(2**28)
         self._count = len(self.knots) * process.size
         self.growth = self._count / sites.size
         is_free = np.ones(self._count, dtype=bool)
         is_free[self._observed] = False
         self._free = np.flatnonzero(is_free)
         try:
-            self._whitening = self._whitened_steps(is_free[: process.size])
-            self._factorise()
+            self._white, steps = self._steps(is_free[: process.size])
+            self._factorise(steps)
         except np.linalg.LinAlgError as error:
             raise SolverError(
                 f"The covariance along {sites.names[0]!r} is too ill-conditioned to solve: points are "
                 f"{np.diff(self.knots).min():g} apart. Merge them, add `noise`, or use a rougher kernel."
             ) from error
 
-    def _whitened_steps(self, free_at_start: Array) -> "scipy.sparse.csr_array":
+    def _steps(self, free_at_start: Array) -> tuple[Any, ...]:
+        """The two sparse factors of B: the whitening, and the steps xₖ − Φxₖ₋₁."""
         size, knots = self._process.size, self.knots
         start = self._process.marginal(knots[:1])
         if not start.any():  # known exactly: see Cholesky
@@ -56,21 +64,34 @@ class BandedAxis(Axis):
             raise np.linalg.LinAlgError
         white = whitener(np.concatenate([start, spread]))
         self._step_log_determinant = -2 * float(np.log(np.einsum("kii->ki", white)).sum())
-        rows = np.zeros((len(knots), size, 2 * size))
-        rows[0, :, :size] = white[0]
-        rows[1:, :, :size], rows[1:, :, size:] = -times(white[1:], transition), white[1:]
-        band = Band(np.repeat(np.maximum(np.arange(len(knots)) - 1, 0) * size, size), rows.reshape(-1, 2 * size), 0)
-        return sparse_rows(band.index, band.values, self._count)
+        self._contrast = float(np.exp(abs(np.diff(np.log(spread[:, 0, 0]))).max(initial=0)))
+        rows, own = np.zeros((len(knots), size, 2 * size)), np.repeat(np.arange(len(knots)) * size, size)
+        rows[0, :, :size], rows[1:, :, :size], rows[1:, :, size:] = np.eye(size), -transition, np.eye(size)
+        bands = Band(own, white.reshape(-1, size), 0), Band(np.maximum(own - size, 0), rows.reshape(-1, 2 * size), 0)
+        return tuple(sparse_rows(band.index, band.values, self._count) for band in bands)
 
-    def _factorise(self) -> None:
+    def _residual(self, columns: Array) -> Array:
+        """B_o y. The steps are taken before they are whitened, so that nearly equal values cancel exactly."""
+        return np.asarray(self._white @ (self._observed_steps @ columns))
+
+    def _force(self, residual: Array) -> Array:
+        """B_oᵀ times a residual."""
+        return np.asarray(self._observed_steps.T @ (self._white.T @ residual))
+
+    def _factorise(self, steps: Any) -> None:
+        self._observed_steps = steps[:, self._observed].multiply(1 / self._units.T).tocsr()
+        self._of_free, self._passes = self._white @ steps[:, self._free], 1
         if not len(self._free):
             return
-        rows = (self._whitening[:, self._free].T @ self._whitening).tocsr()
-        self._pull = (-rows[:, self._observed]).multiply(1 / self._units.T).tocsr()
-        block = scipy.sparse.tril(rows[:, self._free], format="coo")
+        self._pull = -(self._of_free.T @ (self._white @ self._observed_steps)).tocsr()
+        block = scipy.sparse.tril(self._of_free.T @ self._of_free, format="coo")
         bands = np.zeros((int((block.row - block.col).max()) + 1, len(self._free)))
         bands[block.row - block.col, block.col] = block.data
         self._lower = scipy.linalg.cholesky_banded(bands, lower=True, check_finite=False)
+        self.lost = float((bands[0] / self._lower[0] ** 2).max())
+        self._passes = 8 if max(self.lost * 10, self._contrast) > 1e4 else 1
+        close = self._contrast ** (2 / (2 * self._process.size - 1))  # of the covariance, from the closest pair
+        self.condition = max(self.lost, min(close, 1e11), 1e4 * close**0.5)  # refinement leaves its root
 
     def _solve_free(self, columns: Array) -> Array:
         """P_uu⁻¹ times the columns, in place. With many columns, whole rows at a time beat LAPACK's one by one."""
@@ -86,11 +107,28 @@ class BandedAxis(Axis):
             axpy(rows[later], rows[earlier], a=weight)
         return columns
 
+    def _balance(self, residual: Array, force: Array | float, passes: int) -> Array:
+        """The step δ with B_uᵀ(residual + B_u δ) = force. The residual is updated in place.
+
+        Refining the residual itself, never recomputed from the states, keeps the huge rows of a short step from
+        swamping the others.
+        """
+        total = np.zeros((len(self._free), residual.shape[1]))
+        for _ in range(passes if len(self._free) else 0):
+            step = self._solve_free(force - self._of_free.T @ residual)
+            residual += self._of_free @ step
+            total += step
+            if (abs(step).max(axis=0) <= 1e-15 * abs(total).max(axis=0)).all():
+                break
+        return total
+
     def _states(self, columns: Array) -> Array:
         columns = np.ascontiguousarray(columns)
         out = np.empty((self._count, columns.shape[1]))
         out[self._observed] = columns if (self._units == 1).all() else columns / self._units
-        if len(self._free):
+        if self._passes > 1:
+            out[self._free] = self._balance(self._residual(columns), 0.0, self._passes)
+        elif len(self._free):
             out[self._free] = self._solve_free(self._pull @ columns)
         return out
 
@@ -98,12 +136,10 @@ class BandedAxis(Axis):
         return grid if self._process.size == 1 else along_columns(self._states, grid, axis)
 
     def solve(self, columns: Array) -> Array:
-        states = self._states(columns)
-        force = self._whitening.T @ (self._whitening @ states)
-        if len(self._free) and columns.shape[1] < 32:  # one refinement, for the trend's few and very smooth columns
-            states[self._free] -= self._solve_free(force[self._free])
-            force = self._whitening.T @ (self._whitening @ states)
-        return np.asarray(force[self._observed] / (self._units * self._sill))
+        residual = self._residual(columns)
+        few = columns.shape[1] < 32  # the trend's columns are few, and so smooth that they need a second pass
+        self._balance(residual, 0.0, max(self._passes, 1 + few))
+        return np.asarray(self._force(residual) / self._sill)
 
     @property
     def log_determinant(self) -> float:
@@ -127,8 +163,8 @@ class BandedAxis(Axis):
 
     def inverse_diagonal(self) -> Array:
         """That of P_oo − P_ou P_uu⁻¹ P_uo, in which an observation meets the states of three knots only."""
-        size, columns = self._process.size, self._whitening[:, self._observed]
-        diagonal = np.asarray(columns.multiply(columns).sum(axis=0)).ravel() / self._units[:, 0] ** 2
+        size, columns = self._process.size, self._white @ self._observed_steps
+        diagonal = np.asarray(columns.multiply(columns).sum(axis=0)).ravel()
         if len(self._free):
             pull, knot = self._pull.tocoo(), self._observed // size
             near, part = np.divmod(self._free[pull.row], size)
@@ -153,10 +189,33 @@ class BandedAxis(Axis):
 
     def zeta(self, target: Sites, among: Array | None = None) -> Array:
         weights = self.weights(target)[0]
-        if among is not None and len(among) < target.size:
-            return along(weights, self._states(np.equal.outer(np.arange(self.sites.size), among) * 1.0), 0)
-        on_states = super().zeta(target).T
-        zeta = on_states[self._observed] / self._units
-        if len(self._free):
-            zeta += self._pull.T @ self._solve_free(np.ascontiguousarray(on_states[self._free]))
-        return np.asarray(zeta.T if among is None else zeta[among].T)
+        if among is not None:
+            states = self._unit_states.get(among.tobytes(), lambda: self._states_of_units(among))
+            rows = sparse_rows(weights.index, weights.values, self._count) if isinstance(weights, Band) else weights
+            product = rows @ states
+            return np.asarray(product.toarray() if scipy.sparse.issparse(product) else product)
+        on_states, residual = dense(weights).T, np.zeros((self._count, target.size))
+        self._balance(residual, on_states[self._free], self._passes)
+        return np.asarray((on_states[self._observed] / self._units - self._force(residual)).T)
+
+    def _states_of_units(self, among: Array) -> "scipy.sparse.csr_array":
+        """The states for data that are 1 at one observation. They die away, so they are kept sparse."""
+        parts = []
+        for run in np.array_split(among, min(len(among), 1 + len(among) * self._count // limits.BLOCK)):
+            states = self._states(np.equal.outer(np.arange(self.sites.size), run) * 1.0)
+            parts.append(scipy.sparse.csr_array(np.where(abs(states) > 1e-30 * abs(states).max(axis=0), states, 0.0)))
+        return scipy.sparse.hstack(parts, format="csr")
+
+
+def markov_axis(kernel: Kernel, sites: Sites) -> Axis:
+    """The banded axis, unless it cancels badly and the dense one does better, as for channels on nearly equal knots."""
+    try:
+        banded = BandedAxis(kernel, sites)
+    except SolverError:
+        if sites.size > limits.EXACT:
+            raise
+        return DenseAxis(kernel, sites)
+    if banded.lost < 1e7 or sites.size > limits.EXACT:
+        return banded
+    plain = DenseAxis(kernel, sites)
+    return plain if plain.condition < banded.lost or banded.lost > 1e14 else banded

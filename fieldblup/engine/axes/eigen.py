@@ -22,18 +22,21 @@ class EigenAxis:
         self.kernels, self.sites = kernels, sites
         self._recent: Cache[list[Array]] = Cache(2**29)
         self.condition, self.cautions = 1.0, []
+        self.rounding: tuple[float, float]
+        """The sizes relative to which `first` and `second` are rounded."""
         a = kernels[0].matrix(sites, sites)
         if noise is not None:
             root = np.sqrt(noise)
             values, vectors = scipy.linalg.eigh(a / root / root[:, None], driver="evd", overwrite_a=True)
             self.vectors, self.second = vectors / root[:, None], np.ones(sites.size)
-            self.log_metric = float(np.log(noise).sum())
+            self.log_metric, self.rounding = float(np.log(noise).sum()), (float(values.max()), 0.0)
         else:
             b = kernels[1].matrix(sites, sites)
             balance = np.trace(a) / np.trace(b)
             metric = Cholesky(lambda: a + balance * b, f"along {listed(sites.names)}")
             values, vectors = scipy.linalg.eigh(metric.whiten(metric.whiten(a).T), driver="evd")
             self.vectors, self.second = metric.unwhiten(vectors), np.maximum(1 - values, 1e-16) / balance
+            self.rounding = 1.0, float(1 / balance)
             self.condition, self.cautions, self.log_metric = metric.condition, metric.cautions, metric.log_determinant
         self.first = np.maximum(values, 1e-17 * values.max())
 

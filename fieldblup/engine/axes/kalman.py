@@ -19,7 +19,7 @@ class KalmanAxis:
     def __init__(self, kernel: Kernel, sites: Sites, noise: Array, scales: Array) -> None:
         process = process_of(kernel)
         assert process is not None
-        self.kernel, self.sites, self._process, self._noise = kernel, sites, process, noise[:, None, None]
+        self.kernel, self.sites, self._process = kernel, sites, process
         self.knots, self._sill, self._scales = sites[sites.names[0]].at, kernel.terms[0].sill, scales
         transition, spread = process.step(self.knots[:-1], self.knots[1:])
         transition = np.asfortranarray(np.concatenate([np.zeros_like(transition[:1]), transition])[:, None])
@@ -30,6 +30,7 @@ class KalmanAxis:
         ahead = times(reach, transition.mT) + spread
         innovation = ahead[..., :1, :1] + relative
         self.log_determinant = float(np.log(innovation[..., 0, 0] * self._sill * scales).sum())
+        self._transition, self._innovation = transition, innovation
         self._gain = ahead[..., :1] / innovation
         self._forward = transition - self._gain * transition[..., :1, :]
         back = np.zeros_like(filtered)
@@ -43,13 +44,27 @@ class KalmanAxis:
         return recurrence(self._errors.gain[::-1], times(self._keep, filtered)[::-1])[::-1]
 
     def solve(self, data: Array) -> Array:
-        """(μK + noise)⁻¹ times the data."""
-        return np.asarray((data - self._smooth(data)[:, :, 0]) / self._noise)
+        """(μK + noise)⁻¹ times the data, by innovations: (data − smoothed) / noise would cancel for a small noise."""
+        filtered = recurrence(self._forward, self._gain * data[:, :, None, :])
+        expected = times(self._transition[..., :1, :], np.roll(filtered, 1, axis=0))
+        scaled = (data[:, :, None, :] - expected) / self._innovation
+        gain, back, first = self._disturbance()
+        later = np.roll(recurrence(back[::-1], (first * scaled)[::-1])[::-1], -1, axis=0)
+        return np.asarray((scaled - times(gain.mT, later))[:, :, 0] / (self._sill * self._scales[:, None]))
+
+    def _disturbance(self) -> tuple[Array, Array, Array]:
+        """The gain on the next state, the backward transition of the disturbance smoother, and the unit vector of y."""
+        onward, first = np.roll(self._transition, -1, axis=0), np.eye(self._process.size)[:, :1]
+        gain = times(onward, self._gain)
+        return gain, (onward - gain * first.T).mT, first
 
     def inverse_diagonal(self) -> Array:
-        """The diagonal of (μK + noise)⁻¹, of shape (points, systems), from the variance of the smoothed field."""
-        noise = self._noise[..., 0]
-        return np.asarray((noise - self._sill * self._scales * self._errors.total[..., 0, 0]) / noise**2)
+        """The diagonal of (μK + noise)⁻¹, of shape (points, systems)."""
+        gain, back, first = self._disturbance()
+        later = np.roll(StateErrors(back, first * first.T / self._innovation).total, -1, axis=0)
+        return np.asarray(
+            (1 / self._innovation + times(gain.mT, times(later, gain)))[..., 0, 0] / (self._sill * self._scales)
+        )
 
     def states(self, data: Array) -> Array:
         """(states, systems, columns), such that `weights` times these is kᵀ(μK + noise)⁻¹ data."""

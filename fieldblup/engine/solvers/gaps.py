@@ -42,6 +42,11 @@ class Gaps(Solver):
         for solver in COMPLETE:
             filled = solver.plan_filled(structure)
             if filled is not None and filled[2] and (gaps := filled[0].gaps) is not None and len(gaps):
+                variance = structure.kernel.diagonal(filled[0].sites)
+                if not variance.all() and not np.broadcast_to(variance, filled[0].shape).flat[gaps].all():
+                    return (
+                        None  # the axes stand in a variance of 1 at an origin, which is right only if it was observed
+                    )
                 preferred = cls._suits(solver, filled[0], gaps, structure)
                 return (
                     None
@@ -210,7 +215,7 @@ class BlockGaps(FactorisedGaps):
         return np.asarray(self.complete.inverse_diagonal() - lost.ravel()[self.lattice.index])
 
     def cost(self, target: Sites, rows: int) -> int:
-        zetas = sum(target.select(axis.sites.names).size * axis.sites.size for axis, _ in self._axes)
+        zetas = sum(target.select(axis.sites.names).size * len(side) for axis, side in self._axes)
         return self.complete.cost(target, rows) + 3 * zetas + target.size * rows
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fieldblup import limits
-from fieldblup.engine.axes.banded import BandedAxis
+from fieldblup.engine.axes.banded import markov_axis
 from fieldblup.engine.axes.base import Axis, DenseAxis
 from fieldblup.engine.axes.interval import IntervalAxis
 from fieldblup.engine.axes.states import is_chain
@@ -59,7 +59,7 @@ class Kronecker(LatticeSolver):
         for name, ends in self.lattice.observations.intervals.items():
             if name in sites.names:
                 return IntervalAxis(kernel, sites, ends)
-        return BandedAxis(kernel, sites) if is_chain(kernel, sites) else DenseAxis(kernel, sites)
+        return markov_axis(kernel, sites) if is_chain(kernel, sites) else DenseAxis(kernel, sites)
 
     def solve_grid(self, grid: Array) -> Array:
         for k, axis in enumerate(self.axes):

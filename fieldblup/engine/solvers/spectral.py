@@ -44,8 +44,19 @@ class Spectral(Rotated):
         self.axes = [EigenAxis(pair, lattice.axes[k], noise[k] if noise else None) for k, pair in enumerate(kernels)]
         self.others, self._terms = self.axes[1:], range(len(kernels[0]))
         self.gain = 1 / (outer(axis.first for axis in self.axes) + outer(axis.second for axis in self.axes))
-        self.condition = float(self.gain.max() / self.gain.min()) if noise else max(a.condition for a in self.axes)
+        self.condition = max(self._cancellation(), *(axis.condition for axis in self.axes))
         self.cautions = [caution for axis in self.axes for caution in axis.cautions]
+
+    def _cancellation(self) -> float:
+        """How much the rounding of the axes' eigenvalues can weigh in the diagonal."""
+        worst = 0.0
+        for k, axis in enumerate(self.axes):
+            others = self.axes[:k] + self.axes[k + 1 :]
+            error = axis.rounding[0] * outer(a.first for a in others) + axis.rounding[1] * outer(
+                a.second for a in others
+            )
+            worst = max(worst, float((error * self.gain.max(axis=k)).max()))
+        return worst
 
     def load_grid(self, grid: Array) -> Array:
         return np.asarray(along(self.axes[0].vectors.T, self.rotate(grid), 1) * self.gain)
