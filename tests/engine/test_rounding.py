@@ -86,3 +86,17 @@ def test_random_times_with_their_many_close_pairs():
     field = fb.Model(fb.Matern52("x", length=10)).condition(xr.DataArray(np.sin(x / 5), {"x": x}))
     out = field.predict(x=np.arange(10.0, 9990))
     assert (abs(out.prediction - np.sin(out.x / 5)) <= out.standard_error + 1e-9).all()
+
+
+def test_rows_whose_labels_differ_by_a_hair():
+    x, y = np.sort(np.r_[np.arange(10), np.arange(10) + 1e-8]), np.arange(4.0)
+    values = np.random.default_rng(2).normal(size=(20, 4))
+    values[(np.arange(20)[:, None] + np.arange(4)) % 2 == 1] = np.nan
+    field = fb.Model(fb.Matern52("x", length=1) * fb.Exponential("y", length=1)).condition(
+        xr.DataArray(values, {"x": x, "y": y})
+    )
+    channels, targets = [(oracle.grid(x, y), values, 0)], oracle.grid([0.5, 3.3], y)
+    oracle.assert_agrees(
+        field.predict(x=[0.5, 3.3]),
+        oracle.krige(oracle.separable([2.5, 0.5], [1, 1]), oracle.polynomial(0), channels, targets),
+    )

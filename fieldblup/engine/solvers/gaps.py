@@ -34,6 +34,17 @@ from fieldblup.measures.sites import Array, Sites
 COMPLETE: tuple[type[LatticeSolver], ...] = (Kronecker, Smoother, Spectral)
 
 
+def _crowding(structure: Structure, lattice: Lattice) -> float:
+    """The largest ratio of neighbouring steps on a smooth, noise-free axis.
+
+    Filling the gaps puts values on knots that are nearly equal, which costs digits even if no two observations are.
+    """
+    smooth = {name for factor in structure.kernel.factors if factor.smoothness for name in factor.names}
+    axes = [axis for axis in lattice.axes if len(axis.names) == 1 and axis.names[0] in smooth]
+    steps = [] if structure.observations.noise.any() else [np.diff(np.unique(a[a.names[0]].at)) for a in axes]
+    return float(np.exp(max((abs(np.diff(np.log(one))).max(initial=0) for one in steps), default=0)))
+
+
 class Gaps(Solver):
     """Subclasses differ in how they apply S."""
 
@@ -44,10 +55,14 @@ class Gaps(Solver):
             if filled is not None and filled[2] and (gaps := filled[0].gaps) is not None and len(gaps):
                 variance = structure.kernel.diagonal(filled[0].sites)
                 if not variance.all() and not np.broadcast_to(variance, filled[0].shape).flat[gaps].all():
-                    return (
+                    if preferred and _crowding(structure, filled[0]) > 1e4:
+                    preferred = structure.observations.size > limits.EXACT
+                return (
                         None  # the axes stand in a variance of 1 at an origin, which is right only if it was observed
                     )
                 preferred = cls._suits(solver, filled[0], gaps, structure)
+                if preferred and _crowding(structure, filled[0]) > 1e4:
+                    preferred = structure.observations.size > limits.EXACT
                 return (
                     None
                     if preferred is None
@@ -67,7 +82,8 @@ class Gaps(Solver):
     def __init__(self, complete: LatticeSolver, structure: Structure) -> None:
         assert complete.lattice.gaps is not None
         self.complete, self.lattice, self.gaps = complete, complete.lattice, complete.lattice.gaps
-        self.condition, self.cautions = complete.condition, complete.cautions
+        self.condition = max(complete.condition, _crowding(structure, self.lattice) ** 2)
+        self.cautions = complete.cautions
 
     @abstractmethod
     def _fill(self, grid: Array, offset: Array, scale: Array) -> None:
