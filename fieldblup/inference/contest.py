@@ -19,7 +19,7 @@ from fieldblup.inference.fitting import CELLS, Fitter, is_stretched
 from fieldblup.inference.report import Fit
 from fieldblup.inference.sample import Sample, with_noise
 from fieldblup.inference.search import Effort
-from fieldblup.inference.withholding import Errors, Trial
+from fieldblup.inference.withholding import THINNING, Errors, Trial
 from fieldblup.kernels import Nugget, Stationary
 from fieldblup.labelled.model import Model
 
@@ -34,10 +34,15 @@ QUICK = Effort(
     parsimony=2.0,
     thorough=False,
 )
+_FINAL = replace(QUICK, terms=12_000, iterations=15)
 _PER_PARAMETER = 15
 """The values that a candidate needs for each parameter, unless it is the first."""
 _ALLOWANCE, _LARGE_ALLOWANCE, _LARGE = 0.015, 0.03, 250_000
 """How much higher a product's RMSE may be for the sake of its speed, and how much on data larger than this."""
+_NEARBY_ALLOWANCE = 0.05
+"""How much higher any candidate's RMSE may be on the trial with the shortest distances."""
+_COVERAGE, _COVERAGE_REFINING = (0.95, 0.95), (0.94, 0.965)
+"""The coverage that needs no calibration. No trial reaches between the nodes of a grid, so there it is looser."""
 _EVIDENCE, _EVIDENCE_EACH = 5.0, 0.002
 """The gain in log-likelihood, in all and for each value, that shows a nugget on a grid."""
 _SUSPECT, _SUSPECT_DENSE, _SUSPECT_VARIANCE = 1e8, 1e10, 1e3
@@ -56,6 +61,8 @@ class _Entry:
     candidate: Candidate
     fit: Fit
     errors: Errors
+    closest: Errors
+    """Those of the trial that is nearest to the job in its distances."""
     sloping: bool = False
 
     @property
@@ -95,13 +102,16 @@ class Contest:
         if self._fitter.metric is not None and is_stretched(self._fitter.metric, metric):
             self._fitter.measure_by(metric)
         self._trial = Trial(self._fitter.window, metric, self._moved)
-        self._entries = [_Entry(plain, fit, self._errors(fit))]
+        thinned = self._trial.shape == THINNING  # which doubles the spacing, while the job shrinks it
+        self._closest = Trial(self._fitter.window, metric, self._moved, singly=True) if thinned else self._trial
+        self._entries = [self._scored(plain, fit)]
         self._compete()
         while self._entries:
             chosen = self._preferred()
             chosen = self._with_slope(chosen) or chosen
-            if self._solves(chosen):
-                return self._concluded(chosen)
+            for entry in (*self._sharpened(chosen), chosen):
+                if self._solves(entry):
+                    return self._concluded(entry)
             self._entries.remove(chosen)
             self._sloping = False
         raise SolverError(f"No candidate model along {listed(self._domain.names)} can be solved. Give one with noise.")
@@ -135,16 +145,18 @@ class Contest:
         fit = self._fits[model] = self._fits.get(model) or self._fitter.fit(model, start)
         return fit if self._replicated else fit.without_vanishing()
 
-    def _errors(self, fit: Fit) -> Errors:
+    def _scored(self, candidate: Candidate, fit: Fit) -> _Entry:
         """The fit has seen the withheld values. Akaike's final prediction error allows for that."""
-        errors, count = self._trial(fit.model), len(fit.vector) + 1
-        slopes = len(self._domain.straight) * len(self._sample.groups[0].values) * (fit.model.trend != self._trend)
-        return replace(errors, errors=errors.errors * (1 + (count + slopes) / self._fitter.window.size))
+        sloping = fit.model.trend != self._trend
+        count = len(fit.vector) + 1 + sloping * len(self._domain.straight) * len(self._sample.groups[0].values)
+        found = [trial(fit.model) for trial in dict.fromkeys([self._trial, self._closest])]
+        found = [replace(one, errors=one.errors * (1 + count / self._fitter.window.size)) for one in found]
+        return _Entry(candidate, fit, found[0], found[-1], sloping)
 
     def _entry(self, candidate: Candidate, trend: Any, start: Fit | None = None) -> _Entry | None:
         try:
             fit = self._fitted(candidate, trend, start)
-            return _Entry(candidate, fit, self._errors(fit), trend != self._trend)
+            return self._scored(candidate, fit)
         except (InputError, np.linalg.LinAlgError):  # the pilot has shown that the data themselves are usable
             return None
 
@@ -162,8 +174,13 @@ class Contest:
 
     def _preferred(self) -> _Entry:
         entries = self._eligible() if self._sample.refining else self._entries
+        closest = min(entries, key=lambda entry: entry.closest.rmse).closest
+        entries = [entry for entry in entries if entry.closest.matches(closest, _NEARBY_ALLOWANCE)]
         best = min(entries, key=lambda entry: entry.errors.rmse)
-        return next(one for one in entries if one.errors.matches(best.errors, self._allowance * one.candidate.fast))
+        others = _ALLOWANCE * self._sample.refining  # thinning cannot show what the order of preference is for
+        return next(
+            e for e in entries if e.errors.matches(best.errors, self._allowance if e.candidate.fast else others)
+        )
 
     def _eligible(self) -> list[_Entry]:
         """A nugget cuts the map between the nodes off from the data, which no withheld node can show.
@@ -193,6 +210,21 @@ class Contest:
         self._entries.append(other)
         return None if entry.errors.matches(other.errors, _ALLOWANCE * self._sample.refining) else other
 
+    def _sharpened(self, entry: _Entry) -> list[_Entry]:
+        """A fit to more of Vecchia's terms. A few rough places can sway a small sample, and refinement shows it."""
+        sites = sum(group.observations.size for group in self._sample.groups)
+        if not (self._sample.refining and entry.fit.likelihood == "vecchia" and sites > QUICK.terms):
+            return []
+        fitter = Fitter(self._sample, _FINAL)
+        fitter.measure_by(self._sample.for_engine(entry.fit.model.kernel))
+        try:
+            fit = fitter.fit(entry.fit.given, entry.fit)
+            fit = fit if self._replicated else fit.without_vanishing()
+            other = self._scored(entry.candidate, fit)
+        except (SolverError, np.linalg.LinAlgError):
+            return []
+        return [other] * other.errors.matches(entry.errors, _ALLOWANCE)
+
     def _is_suspect(self, fit: Fit) -> bool:
         largest = max(group.observations.size for group in self._sample.groups)
         condition = fit.condition * self._sample.size / fit.count
@@ -217,13 +249,14 @@ class Contest:
             return False
 
     def _concluded(self, chosen: _Entry) -> Fit:
-        errors, fit = chosen.errors, chosen.fit
-        notes = [f"The model ({chosen.name}) was chosen on {errors.count:,} values withheld as {self._trial.shape}."]
-        factor = errors.calibration(self._trial.slack)
+        count, fit = chosen.errors.count, chosen.fit
+        notes = [f"The model ({chosen.name}) was chosen on {count:,} values withheld as {self._trial.shape}."]
+        factor = chosen.closest.calibration(_COVERAGE_REFINING if self._sample.refining else _COVERAGE)
         if factor != 1:
             notes.append(
-                f"The 95% intervals covered {errors.coverage:.1%} of those values, so all variances were multiplied by "
-                f"{factor:.3g}. That changes the standard error, and not the prediction."
+                f"The 95% intervals covered {chosen.closest.coverage:.1%} of the values withheld as "
+                f"{self._closest.shape}, so all variances were multiplied by {factor:.3g}. That changes the standard "
+                "error, and not the prediction."
             )
         scores = {entry.name: entry.errors.rmse for entry in self._entries}
         return replace(fit.scaled(factor), notes=(*fit.notes, *notes), scores=scores)

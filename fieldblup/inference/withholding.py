@@ -59,12 +59,15 @@ class Errors:
         excess = np.bincount(self.cases, self.errors**2 - best.errors**2)
         return self.rmse <= (1 + allowance) * best.rmse or bool(excess.mean() <= excess.std() / np.sqrt(len(excess)))
 
-    def calibration(self, slack: float) -> float:
-        """The least change of the variance that brings the coverage within `slack` of 95%, or within chance."""
-        slack = max(slack, 2 * np.sqrt(0.95 * 0.05 / self.count))
-        ratios = abs(self.errors) / self.standard_errors / _QUANTILE
-        low, high = np.quantile(ratios, [max(0.95 - slack, 0), min(0.95 + slack, 1)]) ** 2
-        return float(np.clip(1.0, low, max(high, _LEAST_FACTOR) if 0.95 + slack < 1 else np.inf))
+    def calibration(self, band: tuple[float, float]) -> float:
+        """The least change of the variance that brings the coverage into a band, or within chance of 95%.
+
+        Intervals are widened on less evidence than they are narrowed.
+        """
+        chance = np.sqrt(0.95 * 0.05 / self.count)
+        least, most = max(min(band[0], 0.95 - chance), 0.0), max(band[1], 0.95 + 2 * chance)
+        low, high = np.quantile(abs(self.errors) / self.standard_errors / _QUANTILE, [least, min(most, 1)]) ** 2
+        return float(np.clip(1.0, low, max(high, _LEAST_FACTOR) if most < 1 else np.inf))
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,11 +83,9 @@ class Trial:
     `moved` are the coordinates along which the targets differ from the data; none if gaps are to be filled.
     """
 
-    def __init__(self, sample: Sample, metric: Kernel, moved: Collection[str]) -> None:
+    def __init__(self, sample: Sample, metric: Kernel, moved: Collection[str], *, singly: bool = False) -> None:
         self._sample = sample
-        self.shape, masks = _withheld(sample, moved)
-        self.slack = 0.015 if self.shape == THINNING else 0.0
-        """How far the coverage may be off. Thinning doubles the spacing, so it says less about that of the job."""
+        self.shape, masks = _singly(sample) if singly else _withheld(sample, moved)
         count = max(_TARGETS // sum(map(len, masks)), 1)
         self._folds = [_folds(g, metric, some, count) for g, some in zip(sample.groups, masks, strict=True)]
 
@@ -124,6 +125,10 @@ def _withheld(sample: Sample, moved: Collection[str]) -> tuple[str, list[Sequenc
         masks = [[m for m in pattern(g, sample, moved) if 0 < m.mean() < 0.9] for g in sample.groups]
         if sum(m.sum() * len(g.values) for g, some in zip(sample.groups, masks, strict=True) for m in some) >= _FEW:
             return shape, list(masks)
+    return _singly(sample)
+
+
+def _singly(sample: Sample) -> tuple[str, list[Sequence[Array | None]]]:
     return SINGLY, [[None]] * len(sample.groups)
 
 

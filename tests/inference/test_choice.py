@@ -164,11 +164,11 @@ def test_withholding_single_sites_is_leave_one_out():
 
 
 @pytest.mark.parametrize(
-    ("size", "spread", "factor"), [(20_000, 1.5, 2.25), (20_000, 0.7, 0.49), (20_000, 1, 1), (20, 1.1, 1)]
+    ("size", "spread", "factor"), [(20_000, 1.5, 2.25), (20_000, 0.7, 0.49), (20_000, 1, 1), (20, 1.05, 1)]
 )
 def test_calibration_mends_only_what_chance_does_not_explain(size, spread, factor):
     errors = spread * scipy.stats.norm.ppf((np.arange(size) + 0.5) / size)
-    assert withholding.Errors(errors, np.ones(size), np.arange(size)).calibration(0.0) == pytest.approx(
+    assert withholding.Errors(errors, np.ones(size), np.arange(size)).calibration((0.95, 0.95)) == pytest.approx(
         factor, rel=0.04
     )
 
