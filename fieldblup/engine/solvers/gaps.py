@@ -53,22 +53,19 @@ class Gaps(Solver):
         for solver in COMPLETE:
             filled = solver.plan_filled(structure)
             if filled is not None and filled[2] and (gaps := filled[0].gaps) is not None and len(gaps):
-                variance = structure.kernel.diagonal(filled[0].sites)
-                if not variance.all() and not np.broadcast_to(variance, filled[0].shape).flat[gaps].all():
-                    if preferred and _crowding(structure, filled[0]) > 1e4:
-                    preferred = structure.observations.size > limits.EXACT
-                return (
-                        None  # the axes stand in a variance of 1 at an origin, which is right only if it was observed
-                    )
-                preferred = cls._suits(solver, filled[0], gaps, structure)
-                if preferred and _crowding(structure, filled[0]) > 1e4:
-                    preferred = structure.observations.size > limits.EXACT
-                return (
-                    None
-                    if preferred is None
-                    else Plan(f"{solver.name}+{cls.name}", cls._builder(filled[1], structure), preferred)
-                )
-        return None
+                break
+        else:
+            return None
+        lattice, complete, _ = filled
+        variance = structure.kernel.diagonal(lattice.sites)
+        # The axes stand in a variance of 1 at an origin, which is right only where that was observed.
+        if not variance.all() and not np.broadcast_to(variance, lattice.shape).flat[gaps].all():
+            return None
+        if (preferred := cls._suits(solver, lattice, gaps, structure)) is None:
+            return None
+        if preferred and _crowding(structure, lattice) > 1e4:
+            preferred = structure.observations.size > limits.EXACT
+        return Plan(f"{solver.name}+{cls.name}", cls._builder(complete, structure), preferred)
 
     @classmethod
     def _builder(cls, complete: Callable[[], LatticeSolver], structure: Structure) -> Callable[[], Solver]:
