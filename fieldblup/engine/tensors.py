@@ -77,8 +77,9 @@ Matrix: TypeAlias = Array | Band | Operator
 
 def sparse_rows(index: Array, values: Array, columns: int) -> Any:
     """A sparse matrix from the same number of entries in every row."""
-    pointers = np.arange(len(index) + 1) * index.shape[1]
-    return scipy.sparse.csr_array((values.ravel(), index.ravel(), pointers), shape=(len(index), columns))
+    kind = np.int32 if max(index.size, columns) < 2**31 else np.int64  # SuperLU takes only the first
+    pointers = np.arange(len(index) + 1, dtype=kind) * index.shape[1]
+    return scipy.sparse.csr_array((values.ravel(), index.astype(kind).ravel(), pointers), shape=(len(index), columns))
 
 
 def dense(matrix: Array | Band) -> Array:
