@@ -6,6 +6,7 @@ import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -39,8 +40,8 @@ _PER_PARAMETER = 15
 """The values that a candidate needs for each parameter, unless it is the first."""
 _ALLOWANCE, _LARGE_ALLOWANCE, _LARGE = 0.015, 0.03, 250_000
 """How much higher a product's RMSE may be for the sake of its speed, and how much on data larger than this."""
-_NEARBY_ALLOWANCE = 0.05
-"""How much higher any candidate's RMSE may be on the trial with the shortest distances."""
+_SHORTLIST = 0.05
+"""How much higher any candidate's RMSE may be on the job's trial, and then on the one with the shortest distances."""
 _COVERAGE, _COVERAGE_REFINING = (0.95, 0.95), (0.94, 0.965)
 """The coverage that needs no calibration. No trial reaches between the nodes of a grid, so there it is looser."""
 _EVIDENCE, _EVIDENCE_EACH = 5.0, 0.002
@@ -174,8 +175,9 @@ class Contest:
 
     def _preferred(self) -> _Entry:
         entries = self._eligible() if self._sample.refining else self._entries
-        closest = min(entries, key=lambda entry: entry.closest.rmse).closest
-        entries = [entry for entry in entries if entry.closest.matches(closest, _NEARBY_ALLOWANCE)]
+        for trial in (attrgetter("errors"), attrgetter("closest")):
+            lowest = min(map(trial, entries), key=lambda errors: errors.rmse)
+            entries = [entry for entry in entries if trial(entry).matches(lowest, _SHORTLIST)]
         best = min(entries, key=lambda entry: entry.errors.rmse)
         others = _ALLOWANCE * self._sample.refining  # thinning cannot show what the order of preference is for
         return next(

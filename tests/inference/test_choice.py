@@ -74,6 +74,13 @@ def test_replicates_get_noise():
     assert fb.auto_model(data).noise == pytest.approx(0.04, rel=0.5)
 
 
+def test_stripes_are_judged_across_them_and_not_along_them():
+    x = np.linspace(0, 1, 20)
+    data = xr.DataArray(np.sin(7 * x) * np.ones((16, 1)), {"y": np.linspace(0, 1, 16), "x": x})
+    between = (x[2:-3] + x[3:-2]) / 2
+    np.testing.assert_allclose(data.blup.interp(x=between, y=0.5).prediction, np.sin(7 * between), atol=1e-3)
+
+
 def test_a_plane_is_reproduced():
     data = fields.scattered(oracle.nugget(1.0), 30)
     out = data.copy(data=2 * data.x + 3 * data.y).blup.interp(x=150.0, y=-20.0)
