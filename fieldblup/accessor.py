@@ -60,16 +60,8 @@ class ArrayAccessor:
         """
         if unknown := [name for name in options if name not in _OPTIONS or name == "derivative"]:
             raise InputError(f"`fill` has no option {listed(unknown)}. For targets or a derivative, use `interp`.")
-        data, wanted = self._data, _wanted(options.get("where"), self._data)
-        field, gaps = _conditioned(data, model, along, None, options), data.variable.isnull()
-        result = field.predict(**{**_picked(options, _PREDICTING), "where": xr.DataArray(gaps & wanted)})
-        kept = {"prediction": data.variable, "standard_error": _noise_of(field.model, data) ** 0.5}
-        for name in map(str, result.data_vars):
-            merged = result[name].variable.where(gaps, kept[name]).where(wanted).transpose(*result[name].dims)
-            result[name] = result[name].copy(
-                data=merged.chunk(result[name].chunksizes).data if merged.chunks else merged.data
-            )
-        return result
+        _wanted(options.get("where"), self._data)  # a bad mask is refused before a model is fitted
+        return filled(_conditioned(self._data, model, along, None, options), self._data, _picked(options, _PREDICTING))
 
     def interp(
         self, target: Any = None, /, *, model: Model | Kernel | None = None, along: Along = None, **options: Any
@@ -173,6 +165,19 @@ class DatasetAccessor:
         return out.assign_coords({n: c.variable for n, c in others.coords.items() if n not in out.variables}).assign(
             {name: array.variable for name, array in others.data_vars.items()}
         )
+
+
+def filled(field: Field, data: xr.DataArray, options: Mapping[str, Any]) -> xr.Dataset:
+    """The data, with the field's prediction in their gaps. The options are those of `Field.predict`."""
+    wanted, gaps = _wanted(options.get("where"), data), data.variable.isnull()
+    result = field.predict(**{**options, "where": xr.DataArray(gaps & wanted)})
+    kept = {"prediction": data.variable, "standard_error": _noise_of(field.model, data) ** 0.5}
+    for name in map(str, result.data_vars):
+        merged = result[name].variable.where(gaps, kept[name]).where(wanted).transpose(*result[name].dims)
+        result[name] = result[name].copy(
+            data=merged.chunk(result[name].chunksizes).data if merged.chunks else merged.data
+        )
+    return result
 
 
 def _renamed(result: xr.Dataset, name: Hashable) -> xr.Dataset:

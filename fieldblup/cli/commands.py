@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 import fieldblup as fb
-from fieldblup.accessor import ArrayAccessor
+from fieldblup.accessor import filled
 from fieldblup.cli import outputs
 from fieldblup.cli.job import Job, prepare
 from fieldblup.cli.options import PATH, Method, Output, Source, Where, group, split
@@ -34,15 +34,10 @@ def _settings(job: Job, output: Output) -> dict[str, Any]:
     return {"chunks": chunks, "error": output.error, "include_noise": output.include_noise, "where": job.where}
 
 
-def _model(job: Job, method: Method, quiet: bool, derivative: tuple[str, ...] = ()) -> fb.Model:
+def _field(job: Job, method: Method, quiet: bool, derivative: tuple[str, ...] = ()) -> fb.Field:
     model = job.model(method.support, derivative=derivative)
     if not quiet and model is not job.given:
         click.echo(f"Fitted {model!r}", err=True)
-    return model
-
-
-def _field(job: Job, method: Method, quiet: bool, derivative: tuple[str, ...] = ()) -> fb.Field:
-    model = _model(job, method, quiet, derivative)
     if job.given is None:
         return condition_for(model, job.found.values, job.target(), **job.conditions(method))
     return model.condition(job.found.values, **job.conditions(method))
@@ -93,8 +88,7 @@ def fill(path: Path, out: Path, method: Method, source: Source, output: Output) 
     job = _checked_job(path, out, None, method, source, output)
     if job.found.values is None:
         raise InputError(f"{path} holds only derivatives, so there are no gaps to fill. Use fieldblup predict.")
-    model = _model(job, method, output.quiet)
-    result = ArrayAccessor(job.found.values).fill(model=model, **job.conditions(method), **_settings(job, output))
+    result = filled(_field(job, method, output.quiet), job.found.values, _settings(job, output))
     outputs.deliver(result, job, out, output, click.get_current_context().meta[ARGUMENTS])
 
 

@@ -55,10 +55,10 @@ class Blue:
     def split(self, data: Array) -> tuple[Array, Array]:
         """θ̂ for each row of data, and the residuals."""
         coefficients = data @ self.weights.T
-        residuals = coefficients @ self.values
+        residuals = np.dot(coefficients, self.values)
         np.subtract(data, residuals, out=residuals)
         again = residuals @ self.weights.T  # what rounding, or a trace's interpolation, left of the trend
-        residuals -= again @ self.values
+        residuals -= np.dot(again, self.values)
         if len(self.certain) and abs(residuals[:, self.certain]).max() > 1e-8 * abs(data).max():
             raise InputError(
                 "At its origin the kernel has no variance, so the data there must equal the trend, and they do not. "

@@ -50,6 +50,20 @@ class Cholesky:
             return np.asarray(blas.dtrsm(1.0, self.lower, scaled, lower=True, overwrite_b=True))
         return np.asarray(blas.dtrsm(1.0, self.lower, scaled.T, side=1, lower=True, trans_a=1, overwrite_b=True).T)
 
+    def squared_norms(self, columns: Array) -> Array:
+        """cᵀK⁻¹c for each column. For many, a product with a well-conditioned L⁻¹ takes half the time of a solve."""
+        if columns.shape[1] < 256 or self.condition > 1e8:
+            white = self.whiten(columns)
+        else:
+            white = blas.dtrmm(1.0, self._inverse_root, columns, lower=True)
+        return np.asarray(np.einsum("ij,ij->j", white, white))
+
+    @cached_property
+    def _inverse_root(self) -> Array:
+        root = lapack.dtrtri(self.lower, lower=True)[0]
+        root /= self.scale
+        return np.asarray(root)
+
     def unwhiten(self, white: Array) -> Array:
         """L⁻ᵀ times the columns."""
         return np.asarray(blas.dtrsm(1.0, self.lower, white, lower=True, trans_a=1) / self.scale[:, None])
@@ -66,8 +80,7 @@ class Cholesky:
         return np.asarray(half.T)
 
     def inverse_diagonal(self) -> Array:
-        root = lapack.dtrtri(self.lower, lower=True)[0]
-        return np.asarray(np.einsum("ij,ij->j", root, root) / self.scale**2)
+        return np.asarray(np.einsum("ij,ij->j", self._inverse_root, self._inverse_root))
 
     @property
     def log_determinant(self) -> float:

@@ -23,7 +23,7 @@ def standard_error(
     left, right = (np.concatenate(side) for side in zip(*pairs, strict=True))
     left = np.ascontiguousarray(left.T)
     out = np.empty((len(left), right.shape[1]))
-    step = max(4, 2**15 // out.shape[1])  # each piece is clipped and rooted while it is in the cache
+    step = max(4, 2**16 // out.shape[1])  # each piece is clipped and rooted while it is in the cache
     for start in range(0, len(out), step):
         _root(np.matmul(left[start : start + step], right, out=out[start : start + step]))
     return out.reshape(shape)

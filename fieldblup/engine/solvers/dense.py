@@ -52,8 +52,7 @@ class Dense(Solver):
         if not error:
             return Evaluation(values)
         trend = [] if columns is None else [(columns @ cross).reshape(-1, *target.shape)]
-        white = self.factor.whiten(cross)
-        explained = np.einsum("ij,ij->j", white, white).reshape(target.shape)
+        explained = self.factor.squared_norms(cross).reshape(target.shape)
         return Evaluation(values, trend, [[(self._kernel.diagonal(target) - explained)[None]]])
 
     def cost(self, target: Sites, rows: int) -> int:

@@ -174,10 +174,9 @@ class FewGaps(FactorisedGaps):
         if 2 * len(kept) ** 2 < len(self.gaps) ** 2:
             out[touched] = np.einsum("gt,gt->t", factor.inverse[np.ix_(kept, kept)] @ zeta, zeta)
         else:
-            white = np.zeros((len(self.gaps), len(touched)))
-            white[kept] = zeta
-            white = factor.whiten(white)
-            out[touched] = np.einsum("gt,gt->t", white, white)
+            whole = np.zeros((len(self.gaps), len(touched)), order="F")
+            whole[kept] = zeta
+            out[touched] = factor.squared_norms(whole)
         return [out.reshape(1, *target.shape)]
 
     def inverse_diagonal(self) -> Array | None:
