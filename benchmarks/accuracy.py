@@ -1,6 +1,6 @@
-"""The accuracy of the automatic model on public data. docs/accuracy.md explains the figures.
+"""Accuracy on public data. docs/accuracy.md explains the figures.
 
-Usage: python benchmarks/accuracy.py DATA_FOLDER [refinement] [heaton] [sic97] [recovery] [cost]
+Usage: python benchmarks/accuracy.py DATA_FOLDER [refinement] [heaton] [sic97] [recovery] [gstat] [gradients]
 """
 
 import argparse
@@ -132,21 +132,49 @@ def recovery(folder):
         print(f"  {gaps:.0%} gaps, {reports[0].likelihood} likelihood: {estimates}", flush=True)
 
 
-def cost(folder):
-    data, fine = simulated(1000, (20, 30), 4.0, 0.1, 0), np.linspace(0, 999, 4000)
-    with Clock() as fitting:
-        model = OPEN.fit(data)
-    with Clock() as predicting:
-        model.condition(data).predict(x=fine, y=fine)
-    with Clock() as choosing:
-        chosen = fb.auto_model(data, target={"x": fine, "y": fine})
-    print(f"1000² to 4000² with noise: {predicting}")
-    print(f"fit: {fitting}, {fitting.wall / predicting.wall:.1f} predictions; {model}; {model.report.notes}")
-    print(f"auto_model: {choosing}, {choosing.wall / predicting.wall:.1f} predictions; {chosen}")
+def gstat(folder):
+    """Given models on the Meuse data, against the results of R's gstat."""
+    folder, xy = folder / "geostat", ("x", "y")
+    meuse = pd.read_csv(folder / "meuse.csv").to_xarray().set_coords([*xy, "soil", "ffreq", "dist"])
+    theirs = pd.read_csv(folder / "meuse_gstat_ok_logzinc.csv")
+    model = fb.Model(0.59 * fb.Spherical(xy, length=874) + 0.04 * fb.Nugget())
+    for neighbours, suffix in ((None, ""), (25, "_25")):
+        out = model.condition(np.log(meuse.zinc), neighbours=neighbours).predict(theirs[list(xy)])
+        ours = np.stack([out.prediction, out.standard_error**2], axis=1)
+        apart = abs(ours - theirs[[f"pred{suffix}", f"var{suffix}"]].to_numpy()).max(axis=1)
+        print(f"neighbours={neighbours}: the two largest differences of {len(apart)} are {np.sort(apart)[-2:]}")
+    drift = ["constant", fb.Covariate("soil", True), fb.Covariate("ffreq", True), fb.Covariate("dist")]
+    summaries = pd.read_csv(folder / "meuse_grid_summaries.csv", index_col=["case", "quantity"])
+    for case, sill, nu, reach, nugget, trend in (
+        ("automap_ok_zinc_matern", 133556.19, 1.1, 485.51142, 31957.60, "constant"),
+        ("automap_uk_zinc_matern", 68746.1473, 0.3, 482.02453, 2454.9391, drift),
+    ):
+        model = fb.Model(sill * fb.Matern(xy, nu=nu, length=reach / 2**0.5) + nugget * fb.Nugget(), trend)
+        out = model.condition(meuse.zinc).predict(pd.read_csv(folder / "meuse_grid.csv"))
+        for quantity, values in (("pred", out.prediction.values), ("var", out.standard_error.values**2)):
+            ours = np.insert(np.quantile(values, [0, 0.25, 0.5, 0.75, 1]), 3, values.mean())
+            print(f"{case} {quantity}: summaries within {abs(ours - summaries.loc[case, quantity]).max():.4f}")
+
+
+def gradients(folder):
+    """The geoid from every tenth node, with and without the deflections of the vertical."""
+    data = xr.load_dataset(folder / "derivatives" / "prvi_geoid_deflections.nc").astype(float)
+    nodes, metres = data.isel(lat=slice(None, None, 10), lon=slice(None, None, 10)), 111195 / 206264.8
+    slopes = {"lat": -nodes.xi * metres, "lon": -nodes.eta * np.cos(np.radians(nodes.lat)) * metres}
+    for family in (fb.Matern52, fb.Matern32):
+        product, other = (family("lat") * family("lon") for _ in range(2))
+        for kernel in (family(("lat", "lon")), product + other, product):
+            errors = []
+            for given in (slopes, None):
+                field = fb.Model(kernel).fit(nodes.geoid, derivatives=given).condition(nodes.geoid, given)
+                errors.append(
+                    100 * float(((field.predict(data, error=False).prediction - data.geoid) ** 2).mean() ** 0.5)
+                )
+            print(f"{kernel}: RMSE {errors[0]:.2f} cm with gradients, {errors[1]:.1f} cm without")
 
 
 def main():
-    parts = {part.__name__: part for part in (refinement, heaton, sic97, recovery, cost)}
+    parts = {part.__name__: part for part in (refinement, heaton, sic97, recovery, gstat, gradients)}
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("folder", type=Path, help="holds heaton/, geostat/ and derivatives/")
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")

@@ -59,6 +59,11 @@ def fit(size: int) -> Work:
     return lambda: repr(model.fit(data))
 
 
+def choose(size: int) -> Work:
+    data = grid(size)
+    return lambda: repr(fb.auto_model(data, target=finer(size, 4 * size)))
+
+
 def interp(size: int, fine: int, dimensions: int) -> Work:
     data, target = grid(size, dimensions), finer(size, fine, dimensions)
     return lambda: data.interp(target, method="linear").nbytes

@@ -142,9 +142,10 @@ def stations() -> Iterator[str]:
 
 
 def fitting() -> Iterator[str]:
-    fit, predict = run(jobs.fit, 1000), run(jobs.noisy_product, 1000, 4000)
-    measured = f"{fit.seconds:.3g} s; **{fit.seconds / predict.seconds:.1f} ×** one noisy prediction to 4000²"
-    yield row("fitting a complete 1000² grid", measured, "10 ×", fit.seconds <= 10 * predict.seconds)
+    predict = run(jobs.noisy_product, 1000, 4000)
+    for name, fit in (("`fit`", run(jobs.fit, 1000)), ("`auto_model`", run(jobs.choose, 1000))):
+        measured = f"{fit.seconds:.3g} s; **{fit.seconds / predict.seconds:.1f} ×** one noisy prediction to 4000²"
+        yield row(f"{name} on a complete 1000² grid", measured, "10 ×", fit.seconds <= 10 * predict.seconds)
 
 
 def chunked() -> Iterator[str]:

@@ -1,11 +1,12 @@
 """MSE = v + cᵀDc, where v is the variance with a known trend and c = Lf − ∫f dζ."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from fieldblup.engine.tensors import Product, multiplied, spanned
+from fieldblup.engine.tensors import UNTHREADED, Product, multiplied, spanned
 from fieldblup.measures.sites import Array, window
 
 
@@ -23,9 +24,12 @@ def standard_error(
     left, right = (np.concatenate(side) for side in zip(*pairs, strict=True))
     left = np.ascontiguousarray(left.T)
     out = np.empty((len(left), right.shape[1]))
-    step = max(4, 2**16 // out.shape[1])  # each piece is clipped and rooted while it is in the cache
-    for start in range(0, len(out), step):
-        _root(np.matmul(left[start : start + step], right, out=out[start : start + step]))
+    # Each piece is clipped and rooted while it is in the cache, unless a high rank makes the product the larger cost.
+    width = min(out.shape[1], 4096)
+    height = max(1, (UNTHREADED if len(right) <= 32 else 2**27) // (len(right) * width))
+    for row, column in itertools.product(range(0, len(out), height), range(0, out.shape[1], width)):
+        rows, columns = slice(row, row + height), slice(column, column + width)
+        _root(np.matmul(left[rows], right[:, columns], out=out[rows, columns]))
     return out.reshape(shape)
 
 

@@ -16,6 +16,12 @@ from fieldblup.measures.sites import Array
 Product: TypeAlias = list[Array]
 """Rows of products, kept as factors. Each factor has the rows first, and then broadcasts to the targets."""
 
+UNTHREADED = 2**18
+"""Multiplications up to which OpenBLAS keeps a product on one thread.
+
+Hundreds of products just above this gain nothing from threads, and run ten times slower when the cores are busy.
+"""
+
 
 class Operator(Protocol):
     """A matrix that is not stored as one."""
@@ -68,7 +74,7 @@ class Band:
         blocks = Band(self.start - np.repeat(low, run)[:count], self.values, width).dense()
         out = np.empty((x.shape[0], count, x.shape[2]))
         for first, a, b in zip(firsts.tolist(), low.tolist(), high.tolist(), strict=True):
-            _matmul(blocks[first : first + run, : b - a], x[:, a:b], out[:, first : first + run])
+            _small_matmuls(blocks[first : first + run, : b - a], x[:, a:b], out[:, first : first + run])
         return out
 
 
@@ -86,22 +92,31 @@ def dense(matrix: Array | Band) -> Array:
     return matrix.dense() if isinstance(matrix, Band) else matrix
 
 
-def _matmul(matrix: Array, x: Array, out: Array) -> Array:
+def _matmul(matrix: Array, x: Array) -> Array:
+    """The product along the middle of three dimensions, as one large product rather than many middling ones."""
+    if len(x) > 1 and (x.shape[2] == 1 or UNTHREADED < matrix.size * x.shape[2] < 2**25):
+        rows = x.transpose(0, 2, 1).reshape(-1, x.shape[1]) @ matrix.T
+        return np.asarray(rows.reshape(len(x), x.shape[2], len(matrix)).transpose(0, 2, 1))
+    return np.asarray(matrix @ x)
+
+
+def _small_matmuls(matrix: Array, x: Array, out: Array) -> None:
+    """The same for a small matrix, in place, as a stack of products that each stay below `UNTHREADED`."""
     if x.shape[2] == 1:
-        np.matmul(x[:, :, 0], matrix.T, out=out[:, :, 0])
-    else:
-        np.matmul(matrix, x, out=out)
-    return out
+        x, out = x.transpose(2, 1, 0), out.transpose(2, 1, 0)
+    piece = max(1, UNTHREADED // matrix.size // 8) * 8
+    whole = x.shape[2] // piece * piece
+    if whole:
+        stacked = [array[:, :, :whole].reshape(*array.shape[:2], -1, piece).swapaxes(1, 2) for array in (x, out)]
+        np.matmul(matrix, stacked[0], out=stacked[1])
+    np.matmul(matrix, x[:, :, whole:], out=out[:, :, whole:])
 
 
 def along(matrix: Matrix, grid: Array, axis: int) -> Array:
     """The product of a matrix with one axis of a grid."""
     before, after = grid.shape[:axis], grid.shape[axis + 1 :]
     x = grid.reshape(math.prod(before), grid.shape[axis], math.prod(after))
-    if isinstance(matrix, np.ndarray):
-        out = _matmul(matrix, x, np.empty((len(x), len(matrix), x.shape[2])))
-    else:
-        out = matrix.apply(x)
+    out = _matmul(matrix, x) if isinstance(matrix, np.ndarray) else matrix.apply(x)
     return out.reshape(*before, matrix.shape[0], *after)
 
 

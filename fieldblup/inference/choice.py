@@ -13,7 +13,7 @@ from fieldblup.engine.trend_terms import Covariate
 from fieldblup.errors import InputError, warn
 from fieldblup.inference.candidates import Domain
 from fieldblup.inference.contest import Contest
-from fieldblup.inference.fitting import NO_STRUCTURE
+from fieldblup.inference.fitting import NO_STRUCTURE, one_blas_thread
 from fieldblup.inference.sample import Sample, layout_of
 from fieldblup.kernels import Gaussian
 from fieldblup.labelled.channels import Data, Derivatives, as_channels, derivative_key
@@ -77,7 +77,8 @@ def auto_model(
     sample, replicated = _draw(blank, data, derivatives, support)
     moved, complete = _moved(first, names, target), sample.groups[0].observations.channels[0].present is None
     sample = replace(sample, order=len(wanted), refining=domain.is_mesh and bool(moved or complete))
-    found = Contest(sample, domain, blank, replicated, moved).winner()
+    with one_blas_thread():
+        found = Contest(sample, domain, blank, replicated, moved).winner()
     if not found.has_structure:
         warn(NO_STRUCTURE)
     return found.reported()

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from fieldblup import limits
 from fieldblup.engine.cholesky import CURE
@@ -200,12 +202,18 @@ def is_stretched(before: Kernel, after: Kernel) -> bool:
     return max(ratios, default=1) > 2 * min(ratios, default=1)
 
 
+def one_blas_thread() -> Any:
+    """A search makes thousands of small products, in which the threads of BLAS only wait for each other."""
+    return threadpool_limits(1, "blas")
+
+
 def fit(model: Model, data: Data, derivatives: Derivatives, support: Support | None, method: str) -> Model:
     is_restricted(method)
     layout = layout_of(model, data, derivatives, support)
     if not is_open(model):
         return Fit(model, model, method.lower(), notes=("Every parameter was given.",)).reported()
-    found = Fitter(Sample.draw(layout, CELLS // 2), THOROUGH, method).fit(model)
+    with one_blas_thread():
+        found = Fitter(Sample.draw(layout, CELLS // 2), THOROUGH, method).fit(model)
     if not found.has_structure:
         warn(NO_STRUCTURE)
     return found.reported()
