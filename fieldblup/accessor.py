@@ -153,12 +153,13 @@ class DatasetAccessor:
                 f"The Dataset already has a standard error of {listed(taken)}. Drop it, or select variables."
             )
         more = {"derivatives": slopes, **options} if slopes else options
-        parts = [
-            _renamed(
-                run(ArrayAccessor(array), model=model.get(name) if isinstance(model, Mapping) else model, **more), name
-            )
-            for name, array in values.items()
-        ]
+        parts = []
+        for name, array in values.items():
+            own = model.get(name) if isinstance(model, Mapping) else model
+            try:
+                parts.append(_renamed(run(ArrayAccessor(array), model=own, **more), name))
+            except InputError as error:
+                raise type(error)(f"Variable {name!r}: {error}") from error
         others = data.drop_vars(values).drop_dims(moved)
         out = xr.merge(parts, compat="override", join="exact", combine_attrs="drop_conflicts")
         out.attrs = data.attrs | out.attrs

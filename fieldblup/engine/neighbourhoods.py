@@ -107,19 +107,28 @@ class Neighbourhoods:
     def bound(self, target: Sites, where: Array | None) -> Array:
         """The variance with a known trend given the nearest observations alone, which is at least the exact one."""
         wanted = np.ones(target.shape, dtype=bool) if where is None else np.broadcast_to(where, target.shape)
-        flat, corner = target.select(target.names).take(wanted, target.shape), self._tree[0].mins
-        cells = np.floor((self.kernel.embed(flat) - corner) / self._box)
+        flat, out = target.select(target.names).take(wanted, target.shape), np.zeros(target.shape)
+        out[wanted] = self.kernel.diagonal(flat) - self._explained(flat, self._box)
+        return out
+
+    def _explained(self, flat: Sites, box: float) -> Array:
+        """Where the observations are so dense that a neighbourhood would not cover its box, the boxes are halved."""
+        tree, corner = self._tree[0], self._tree[0].mins
+        cells = np.floor((self.kernel.embed(flat) - corner) / box)
         order = np.lexsort(cells.T)
         is_first = np.append(True, np.diff(cells[order], axis=0).any(axis=1))
         firsts = np.flatnonzero(is_first)
         width = min(int(np.quantile(np.diff(firsts, append=len(order)), 0.9)) + 1, 256)
         starts = np.flatnonzero((np.arange(len(order)) - firsts[np.cumsum(is_first) - 1]) % width == 0)
         members = order[np.minimum(starts + np.arange(width)[:, None], np.append(starts[1:], len(order)) - 1)]
-        centres = corner + (cells[order[starts]] + 0.5) * self._box
-        explained = np.empty(flat.size)
+        centres = corner + (cells[order[starts]] + 0.5) * box
+        explained, crowded = np.empty(flat.size), np.zeros(flat.size, dtype=bool)
         for run in runs(len(starts), BOUND_NEIGHBOURS * (BOUND_NEIGHBOURS + width) // 2):
-            white = self.systems(self.nearest(centres[run], BOUND_NEIGHBOURS)).cross(flat.take(members[:, run]))
-            explained[members[:, run]] = np.einsum("k...,k...->...", white, white)
-        out = np.zeros(target.shape)
-        out[wanted] = self.kernel.diagonal(flat) - explained
-        return out
+            near, some = self.nearest(centres[run], BOUND_NEIGHBOURS), members[:, run]
+            white = self.systems(near).cross(flat.take(some))
+            explained[some] = np.einsum("k...,k...->...", white, white)
+            reach = np.linalg.norm(self.kernel.embed(self.sites.take(near[-1])) - centres[run], axis=-1)
+            crowded[some] = reach < 0.6 * box * np.sqrt(tree.m)
+        if crowded.any() and box > self._box / 2**10:
+            explained[crowded] = self._explained(flat.take(crowded), box / 2)
+        return explained

@@ -73,8 +73,11 @@ def auto_model(
     channels = as_channels(data, derivatives, names, tuple(drift))
     first, wanted = next(iter(channels.values())), derivative_key(derivative, names)
     domain = Domain(first, names, max(map(len, [*channels, wanted])))
-    blank = Model(domain.radial(Gaussian), ["constant", *drift] if drift else "constant" if () in channels else 0.0)
-    sample, replicated = _draw(blank, data, derivatives, support)
+    trend = ["constant", *drift] if drift else "constant" if () in channels else 0.0
+    sample, replicated = _draw(blank := Model(domain.radial(Gaussian), trend), data, derivatives, support)
+    if replicated and domain.on_sphere and domain.is_grid:
+        domain.on_sphere = False  # a pole's row may differ, as a wind component's does; a cylinder keeps it apart
+        sample, replicated = _draw(blank := Model(domain.radial(Gaussian), trend), data, derivatives, support)
     moved, complete = _moved(first, names, target), sample.groups[0].observations.channels[0].present is None
     sample = replace(sample, order=len(wanted), refining=domain.is_mesh and bool(moved or complete))
     with one_blas_thread():

@@ -36,6 +36,8 @@ QUICK = Effort(
     thorough=False,
 )
 _FINAL = replace(QUICK, terms=12_000, iterations=15)
+_BEYOND_CHANCE = 5
+"""The spare values that a line or a parabola must meet exactly. Fewer rounded readings do that by chance."""
 _PER_PARAMETER = 15
 """The values that a candidate needs for each parameter, unless it is the first."""
 _ALLOWANCE, _LARGE_ALLOWANCE, _LARGE = 0.015, 0.03, 250_000
@@ -96,7 +98,7 @@ class Contest:
         simplest = [*products(self._domain, False), plain][0]
         for trend in [self._trend, *self._polynomials()]:
             with contextlib.suppress(InputError):  # the sites may not determine the trend
-                if self._fitter.is_flat(self._model(simplest, trend)):
+                if self._fitter.is_flat(self._model(simplest, trend), 1 if trend == self._trend else _BEYOND_CHANCE):
                     return self._fitted(simplest, trend)
         fit = self._fitted(plain, self._trend)
         metric = self._sample.for_engine(fit.model.kernel)

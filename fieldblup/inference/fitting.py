@@ -84,12 +84,12 @@ class Fitter:
         parameters = Parameters(model, self.sample)
         return self._is_cheap(self._block, parameters)
 
-    def is_flat(self, model: Model) -> bool:
-        """Whether the trend alone is the data, with values to spare."""
+    def is_flat(self, model: Model, spare: int = 1) -> bool:
+        """Whether the trend alone is the data, with so many values to spare."""
         parameters = Parameters(model, self.sample)
         kernel = self.sample.for_engine(parameters.at(parameters.start)[0])
         parts = (self._detrended(sample, model, kernel) for sample in (self._block, self.sample))
-        return all(all(one.is_flat for one in data) and any(one.freedom for one in data) for data in parts)
+        return all(all(one.is_flat for one in data) and sum(one.freedom for one in data) >= spare for data in parts)
 
     def fit(self, model: Model, start: Fit | None = None) -> Fit:
         """`start` is an earlier fit of the same kernel."""

@@ -21,7 +21,8 @@ from fieldblup.engine.trend import Basis, TrendSpec
 from fieldblup.engine.vecchia import predecessors
 from fieldblup.errors import InputError, SolverError
 from fieldblup.inference.conditionals import Conditionals, Whitening, shuffled, untied
-from fieldblup.inference.sample import blocks_of, with_noise
+from fieldblup.inference.sample import with_noise
+from fieldblup.inference.windows import blocks_of
 from fieldblup.kernels import Kernel
 from fieldblup.labelled.channels import Derivative
 from fieldblup.measures.sites import Array

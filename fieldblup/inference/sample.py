@@ -15,9 +15,9 @@ import xarray as xr
 
 from fieldblup.engine.observations import Channel, Observations
 from fieldblup.engine.stack import Group, Readings, grouped
-from fieldblup.engine.tensors import connected, spanned
 from fieldblup.engine.trend import TrendSpec
-from fieldblup.errors import InputError, listed
+from fieldblup.errors import InputError, listed, warn
+from fieldblup.inference.windows import RUNS, UNLIKE, blocks_of, side_for, windowed
 from fieldblup.kernels import Factor, Kernel, Stationary, Sum, Term
 from fieldblup.kernels.nugget import spelled_out
 from fieldblup.kernels.parameters import Duration, is_estimate
@@ -28,14 +28,12 @@ from fieldblup.labelled.noise import by_channel
 from fieldblup.labelled.roles import is_time
 from fieldblup.labelled.scales import on_scales
 from fieldblup.labelled.support import Support
-from fieldblup.measures.sites import Array, Sites
+from fieldblup.measures.sites import Array
 
 _SLICES = 2000
 """The most slices that are read at once."""
 _PATTERNS, _MOST_PATTERNS, _ENOUGH = 6, 40, 1000
 """Patterns of gaps in a sample: a few, or more while they hold too few values."""
-_RUNS = 3
-"""The stretches of a coordinate that a window keeps."""
 
 
 def layout_of(model: Model, data: Data, derivatives: Derivatives, support: Support | None) -> Layout:
@@ -74,7 +72,7 @@ def with_noise(observations: Observations, noise: Mapping[Derivative, float]) ->
 def portions(layout: Layout, cells: int) -> Iterator[list[Group]]:
     """All slices in a seeded order, about `cells` values at a time. The samples of a trace count as points."""
     room = min(_SLICES, max(1, cells // sum(sites.size for sites in layout.sites)))
-    side = _side(layout.batch_shape, room)
+    side = side_for(layout.batch_shape, room)
     orders = [np.random.default_rng(0).permutation(size) for size in layout.batch_shape]
     runs = [[np.sort(order[start : start + side]) for start in range(0, len(order), side)] for order in orders]
     for picks in itertools.product(*runs):
@@ -99,21 +97,6 @@ def _read(layout: Layout, picks: Sequence[Array]) -> list[Readings]:
         }
         readings.append(replace(reader, indexes={**reader.indexes, **labels})([picked(one) for one in arrays]))
     return readings
-
-
-def _side(sizes: Sequence[int], room: int) -> int:
-    """The most that each size may be cut to, for their product to fit the room."""
-    for k, size in enumerate(ascending := sorted(sizes)):
-        side = int((room / math.prod(ascending[:k])) ** (1 / (len(sizes) - k)) + 1e-9)
-        if side < size:
-            return max(side, 1)
-    return max(sizes, default=1)
-
-
-def blocks_of(sites: Sites) -> list[tuple[str, ...]]:
-    """The coordinates, joined where they lie along the same dimensions."""
-    spans = [spanned(sites.select([name]).shape) for name in sites.names]
-    return sorted(tuple(sites.names[k] for k in sorted(group)) for group in connected(spans))
 
 
 @dataclass(frozen=True)
@@ -160,7 +143,7 @@ class Sample:
         used, total = sum(len(group.values) for group in groups), math.prod(layout.batch_shape)
         notes = [f"{used:,} of the {total:,} slices were used: a seeded sample of those that vary."] * (used < total)
         notes += ["The samples of the continuous observation were taken as points."] * bool(layout.problem.intervals)
-        return cls(layout, groups, tuple(notes), used == total)
+        return cls(layout, groups, (*notes, *_unlike_slices(groups)), used == total)
 
     @property
     def size(self) -> int:
@@ -198,12 +181,27 @@ class Sample:
 
     def windowed(self, size: int, longest: int | None = None) -> Sample:
         """About `size` observations a slice, on a few stretches of each long coordinate. A product stays one."""
-        groups = [_windowed(group, size, longest) for group in self.groups]
+        groups, shares = zip(*(windowed(group, size, longest) for group in self.groups), strict=True)
         if all(new is old for new, old in zip(groups, self.groups, strict=True)):
             return self
         count = sum(group.values.size for group in groups)
-        note = f"{count:,} of {self.size:,} values were used: {_RUNS} evenly spread stretches of each long coordinate."
-        return replace(self, groups=groups, notes=(*self.notes, note))
+        notes = [
+            f"{count:,} of {self.size:,} values were used: {RUNS} evenly spread stretches of each long coordinate."
+        ]
+        if not 1 / UNLIKE <= shares[0] <= UNLIKE:
+            notes.append(
+                f"They are {shares[0]:.2g} times as rough as the whole, so the standard errors may be far off."
+            )
+            warn(f"The field's roughness varies too much for one model. {' '.join(notes)} Fit each region alone.")
+        return replace(self, groups=groups, notes=(*self.notes, *notes))
+
+
+def _unlike_slices(groups: Sequence[Group]) -> list[str]:
+    steps = [(np.diff(group.values) ** 2).mean(axis=1) for group in groups if group.values.shape[1] > 9]
+    low, high = np.sqrt(np.quantile(np.concatenate(steps or [[0]]), [0.1, 0.9], method="nearest"))
+    if not high > 5 * low > 0:
+        return []
+    return [f"The slices differ in scale by a factor of {high / low:.0f}, yet they share one variance."]
 
 
 def _varying(group: Group) -> Group | None:
@@ -214,48 +212,3 @@ def _varying(group: Group) -> Group | None:
     if varies.all() or not varies.any():
         return group if varies.all() else None
     return replace(group, slices=group.slices[varies], values=group.values[varies])
-
-
-def _windowed(group: Group, size: int, longest: int | None) -> Group:
-    observations = group.observations
-    largest = max(observations.channels, key=lambda channel: channel.size)
-    sizes = {block: largest.sites.select(block).size for block in blocks_of(largest.sites)}
-    side = _side(list(sizes.values()), size * largest.sites.size // observations.size)
-    side = max(min(side, longest) if longest and len(sizes) > 1 else side, 2 * _RUNS)
-    edges = {
-        name: _stretches(np.unique(largest.compact[name].at), (side / count) ** (1 / len(block)))
-        for block, count in sizes.items()
-        for name in block
-        if count > side
-    }
-    if not edges:
-        return group
-    channels, values = [], []
-    for channel, array in zip(observations.channels, observations.arrays(group.values), strict=True):
-        keep = np.ones(channel.sites.shape, dtype=bool) if channel.present is None else channel.present.copy()
-        for name, ends in edges.items():
-            keep &= np.searchsorted(ends, channel.sites[name].at) % 2 == 1
-        if keep.any():
-            present = _cropped(keep, keep)
-            sites = channel.sites.map(lambda part, keep=keep: _cropped(part, keep))  # type: ignore[misc]
-            channels.append(Channel(sites, _cropped(channel.noise, keep), None if present.all() else present))
-            values.append(array[:, keep])
-    if not channels:
-        return group
-    return replace(group, observations=Observations(tuple(channels)), values=np.concatenate(values, axis=1))
-
-
-def _stretches(positions: Array, share: float) -> Array:
-    """The ends, in turn lower and upper, of runs that hold a share of the ascending positions."""
-    width = max(1, round(share * len(positions) / _RUNS))
-    starts = ((np.arange(_RUNS) + 0.5) * len(positions) / _RUNS - width / 2).round().astype(int).clip(0)
-    between = np.concatenate([[-np.inf], (positions[1:] + positions[:-1]) / 2, [np.inf]])
-    return np.sort(between[np.minimum(np.concatenate([starts, starts + width]), len(positions))])
-
-
-def _cropped(array: Array, keep: Array) -> Array:
-    """An array that broadcasts to `keep`, without the rows and columns in which nothing is kept."""
-    for axis in range(array.ndim):
-        if array.shape[axis] > 1:
-            array = array.compress(keep.any(axis=tuple(k for k in range(keep.ndim) if k != axis)), axis)
-    return array

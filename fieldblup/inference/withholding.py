@@ -12,7 +12,8 @@ from fieldblup.engine.cholesky import Cholesky
 from fieldblup.engine.stack import Group
 from fieldblup.inference.conditionals import Conditionals, Whitening, shuffled, untied
 from fieldblup.inference.likelihood import Detrended
-from fieldblup.inference.sample import Sample, blocks_of, with_noise
+from fieldblup.inference.sample import Sample, with_noise
+from fieldblup.inference.windows import blocks_of
 from fieldblup.kernels import Kernel
 from fieldblup.labelled.model import Model
 from fieldblup.measures.sites import Array

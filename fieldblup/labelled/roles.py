@@ -16,6 +16,9 @@ _HORIZONTAL_NAMES = (
     (LATITUDE_NAMES, LONGITUDE_NAMES),
 )
 
+_NUMBERED = {"member", "ensemble", "realization", "realisation", "number", "run", "station", "site", "id", "band"}
+"""Dimensions whose numbers are names, not positions."""
+
 _Test = Callable[[xr.DataArray], bool]
 
 
@@ -74,7 +77,10 @@ def horizontal(data: xr.DataArray | xr.Dataset) -> tuple[str, str] | None:
 
 
 def _is_axis(data: xr.DataArray, dim: Hashable) -> bool:
-    return dim in data.coords and (data[dim].dtype.kind in "iuf" or is_time(data[dim]))
+    if dim not in data.coords or "cf_role" in data[dim].attrs:
+        return False
+    numbered = {str(dim).lower(), _attribute(data[dim], "standard_name")} & _NUMBERED
+    return not numbered and (data[dim].dtype.kind in "iuf" or is_time(data[dim]))
 
 
 def default_along(data: xr.DataArray) -> tuple[str, ...]:

@@ -281,3 +281,10 @@ def test_a_large_hole_under_a_product_kernel_needs_few_iterations(largest, monke
         covariance, oracle.polynomial(0), [(oracle.grid(x, x), data.values, 0)], oracle.grid([20, 7.5], [19.5])
     )
     np.testing.assert_allclose(out.prediction.values.ravel(), expected[0], rtol=0, atol=1e-8)
+
+
+def test_the_bound_vanishes_at_the_data_where_they_crowd_towards_a_pole():
+    lat, lon = np.arange(45.0, 90, 4), np.arange(0.0, 360, 4)
+    data = xr.DataArray(np.random.default_rng(0).normal(size=(12, 90)), {"lat": lat, "lon": lon})
+    field = fb.Model(fb.Exponential(("lat", "lon"), length=900, sphere=True)).condition(data, solver="cg")
+    assert field.predict().standard_error.max() < 1e-6

@@ -201,3 +201,31 @@ def test_refusals():
         fb.auto_model(data.values)
     with pytest.raises(fb.InputError, match="is infinite"):
         fb.auto_model(data.where(data.x > 0, np.inf))
+
+
+def test_a_few_values_on_a_parabola_by_chance_keep_their_error():
+    filled = xr.DataArray([1, 4, 5, 4, np.nan, np.nan], {"x": np.arange(6)}).blup.fill()
+    assert (filled.standard_error[4:] > 0.5).all()
+
+
+def test_the_sample_finds_a_storm_between_its_usual_windows():
+    rng = np.random.default_rng(0)
+    values = 1e-3 * rng.normal(size=(600, 300))
+    values[170:230, 185:215] += 10 * rng.normal(size=(60, 30))
+    data = xr.DataArray(values, {"y": np.arange(600.0), "x": np.arange(300.0)})
+    sample = Sample.draw(layout_of(fb.Model(fb.Matern32("x") * fb.Matern32("y")), data, None, None), 10**6)
+    assert 0.5 < sample.windowed(96**2).groups[0].values.std() / values.std() < 2
+
+
+def test_a_pole_whose_row_differs_does_not_smooth_the_globe():
+    lat, lon = np.linspace(-90, 90, 7), np.arange(0.0, 360, 30)
+    wind = np.cos(np.radians(lon)) + 0.2 * np.random.default_rng(0).normal(size=(7, 12))
+    data = xr.DataArray(wind, {"lat": lat, "lon": lon})
+    np.testing.assert_allclose(fb.auto_model(data).condition(data).predict().prediction, wind, atol=1e-8)
+
+
+def test_members_are_a_batch_and_their_scales_are_noted():
+    series = np.sin(np.arange(40) / 3) * np.array([[1], [100]])
+    model = fb.auto_model(xr.DataArray(series, {"member": [1, 2], "step": np.arange(40)}))
+    assert model.kernel.coordinates == ("step",)
+    assert "differ in scale" in " ".join(model.report.notes)
