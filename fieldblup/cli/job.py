@@ -12,6 +12,7 @@ from fieldblup.cli.inputs import Input, cell_bounds, read_input
 from fieldblup.cli.layers import Layer, wanted_cells, with_covariates
 from fieldblup.cli.options import Method, Source, Where, split
 from fieldblup.cli.targets import Targets, in_place, targets_of
+from fieldblup.engine.trend_terms import terms_of
 from fieldblup.errors import InputError, listed
 from fieldblup.inference.choice import auto_model
 from fieldblup.io.names import match
@@ -99,8 +100,7 @@ def _covariates(source: Source, model: fb.Model | None) -> tuple[Layer, ...]:
     named = {layer.name: layer for layer in layers}
     if model is None:
         return tuple(named.values())
-    terms = model.trend if isinstance(model.trend, tuple) else ()
-    needed = {term.name: term.categorical for term in terms if isinstance(term, fb.Covariate)}
+    needed = {term.name: term.categorical for term in terms_of(model.trend) if isinstance(term, fb.Covariate)}
     if named.keys() - needed:
         raise InputError(f"The model's trend has no {listed(named.keys() - needed)}. Fit a model with that covariate.")
     layers = [named.get(name, Layer(name)) for name in needed]

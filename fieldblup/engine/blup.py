@@ -16,7 +16,7 @@ from fieldblup.engine.constraints import Constraints, constraints_on
 from fieldblup.engine.predictor import Loaded, Predictor
 from fieldblup.engine.solvers import Plan, Structure
 from fieldblup.engine.solvers.extra import sections
-from fieldblup.engine.tensors import Product, multiplied, spanned
+from fieldblup.engine.tensors import Product, blocks, multiplied, spanned
 from fieldblup.engine.transfer import Transfer
 from fieldblup.engine.trend import Basis, TrendSpec
 from fieldblup.errors import InputError, SolverError
@@ -73,11 +73,11 @@ def _free(constraints: Array, values: Array) -> Array:
     return np.asarray(scipy.linalg.qr(constraints / sizes)[0][:, constraints.shape[1] :] / sizes)
 
 
-def centred(basis: Basis, predictor: Predictor, values: Array) -> Array:
+def centred(predictor: Predictor, values: Array) -> Array:
     """The data less a known mean."""
+    basis, observations = predictor.basis, predictor.observations
     if not basis.known_mean:
         return values
-    observations = predictor.observations
     return np.asarray(
         values - basis.known_mean * observations.vector([c.sites.is_value for c in observations.channels])
     )
@@ -116,7 +116,7 @@ class Blup(Predictor):
         self._loaded_columns = solver.load_columns(self.columns, dual) if count else None
 
     def load(self, values: Array) -> Loaded:
-        coefficients, residuals = self.blue.split(centred(self.basis, self, values))
+        coefficients, residuals = self.blue.split(centred(self, values))
         return Loaded(self.solver.load(residuals), coefficients, self._amplified(values, residuals))
 
     def _amplified(self, values: Array, residuals: Array) -> list[str]:
@@ -172,7 +172,7 @@ class Blup(Predictor):
     def error_covariance(self, a: Sites, b: Sites) -> Array:
         """The covariance of the errors at two sets of flat targets: LₐL_b′K − ∫L_bK dζₐ + cₐᵀDc_b."""
         out: Array = self.kernel.matrix(a, b) + self.bias(a).T @ self.blue.covariance @ self.bias(b)
-        for run in _runs(b.size, max(a.size, self.observations.size)):
+        for run in blocks(b.size, max(a.size, self.observations.size)):
             functions = self.solver.load_columns(sections(self.kernel, b.take(run), self.observations))
             out[:, run] -= multiplied(self._integrals(functions, a)).T
         return out
@@ -202,17 +202,12 @@ class Blup(Predictor):
     def _continuous_integrals(self, target: Sites, weights: Array) -> tuple[float, Array]:
         """The same from the functions themselves, since samples of them would not be exact."""
         used, flat, explained = np.flatnonzero(weights), target.flat(), 0.0
-        for run in _runs(len(used), max(target.shape)):
+        for run in blocks(len(used), max(target.shape)):
             functions = self.solver.load_columns(sections(self.kernel, flat.take(used[run]), self.observations))
             explained += float(weights.flat[used[run]] @ _weighted(self._integrals(functions, target), weights))
         if not len(self.basis):
             return explained, np.zeros(0)
         return explained, _weighted(self._integrals(self._loaded_columns, target), weights)
-
-
-def _runs(count: int, numbers_each: int) -> list[slice]:
-    step = max(1, limits.BLOCK // numbers_each)
-    return [slice(start, start + step) for start in range(0, count, step)]
 
 
 def _weighted(product: Product, weights: Array) -> Array:

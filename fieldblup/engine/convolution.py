@@ -58,7 +58,7 @@ class _EvenAxis:
         offsets = np.unique(self.offset)
         return np.asarray(offsets[np.diff(offsets, prepend=-1) > 10 * _EVEN])
 
-    @property
+    @cached_property
     def interpolated(self) -> bool:
         return len(self._groups) > _NODES or np.ptp(self.offset - self._groups[self._group]) > 10 * _EVEN
 

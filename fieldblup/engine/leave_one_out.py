@@ -55,7 +55,7 @@ def _variance(diagonal: Array, dual: Array, blue: Blue) -> Array:
 
 
 def _closed_form(blup: Blup, values: Array, diagonal: Array) -> Withheld:
-    data = centred(blup.basis, blup, values)
+    data = centred(blup, values)
     dual = blup.solver.gram(blup.columns)[1] if len(blup.basis) else blup.columns.values
     variance = _variance(diagonal, dual, blup.blue)
     residuals = blup.solver.solve(blup.blue.split(data)[1]) * variance
@@ -81,7 +81,7 @@ def _without_constraints(blup: Blup, data: Array) -> tuple[Array, Array]:
 
 
 def _from_neighbours(local: LocalBlup, values: Array) -> Withheld:
-    observations, data = local.observations, local.load(values).data
+    observations, data = local.observations, centred(local, values)
     residuals, variance = np.empty(data.shape), np.empty(observations.size)
     missed = np.empty((len(local.basis), observations.size))
     for run in runs(observations.size, local.count * max(local.count, len(data))):

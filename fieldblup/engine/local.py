@@ -77,7 +77,7 @@ class LocalBlup(Predictor):
         return Blue(self.columns, dual @ self.columns.T, dual, np.arange(0))
 
     def load(self, values: Array) -> Loaded:
-        data = centred(self.basis, self, values)
+        data = centred(self, values)
         return Loaded(data, np.zeros((len(values), len(self.basis))), self._amplified(data))
 
     def _amplified(self, data: Array) -> list[str]:

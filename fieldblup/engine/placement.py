@@ -7,6 +7,7 @@ import numpy as np
 
 from fieldblup import limits
 from fieldblup.engine.blup import Blup
+from fieldblup.engine.tensors import blocks
 from fieldblup.errors import InputError
 from fieldblup.measures.sites import Array, Sites
 
@@ -65,9 +66,9 @@ class _Candidates:
 def best_sites(predictor: Blup, region: Sites, candidates: Sites, noise: Array, count: int) -> tuple[list[int], Array]:
     """Some of the flat candidates, the most useful first, and how far the mean MSE has fallen after each."""
     own = predictor.error_covariance(candidates, candidates)
-    shared, step = np.zeros(own.shape), max(1, 4 * limits.BLOCK // candidates.size)
-    for start in range(0, region.size, step):
-        part = region.take(slice(start, start + step))
+    shared = np.zeros(own.shape)
+    for run in blocks(region.size, candidates.size, 4 * limits.BLOCK):
+        part = region.take(run)
         cross = own if part.key() == candidates.key() else predictor.error_covariance(part, candidates)
         shared += cross.T @ cross / region.size
     own[np.diag_indices_from(own)] += noise

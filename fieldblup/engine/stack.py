@@ -15,7 +15,7 @@ from fieldblup.engine.cache import Cache, footprint
 from fieldblup.engine.local import NEIGHBOURS, LocalBlup
 from fieldblup.engine.observations import Channel, Observations
 from fieldblup.engine.predictor import Loaded, Predictor
-from fieldblup.engine.solvers import Structure, choose
+from fieldblup.engine.solvers import Plan, Structure, choose
 from fieldblup.engine.trend import TrendSpec
 from fieldblup.errors import InputError, warn
 from fieldblup.kernels import Kernel
@@ -45,9 +45,13 @@ class Problem:
     radius: float | None = None
     _recent: Cache[Predictor] = field(default_factory=lambda: Cache(limits.KEPT_BYTES // 4), init=False, repr=False)
 
+    def _plan(self, structure: Structure) -> Plan | None:
+        """None means moving neighbourhoods."""
+        return choose(structure, self.solver) if self.neighbours is None else None
+
     def predictor(self, observations: Observations) -> Predictor:
         structure = Structure(self.kernel, observations)
-        if self.neighbours is None and (plan := choose(structure, self.solver)):
+        if plan := self._plan(structure):
             return Blup(structure, plan, self.trend)
         return LocalBlup(structure, self.trend, self.neighbours or NEIGHBOURS, self.radius)
 
@@ -55,7 +59,7 @@ class Problem:
         """The solver that complete slices with this noise in each channel would get."""
         channels = tuple(Channel(sites, one) for sites, one in zip(self.sites, noise, strict=True))
         structure = Structure(self.kernel, Observations(channels, self.intervals))
-        plan = choose(structure, self.solver) if self.neighbours is None else None
+        plan = self._plan(structure)
         return plan.name if plan else LocalBlup.name
 
     def channels_of(self, observations: Observations) -> list[int]:

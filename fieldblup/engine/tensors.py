@@ -71,10 +71,10 @@ class Band:
         width = int((high - low).max())
         if x.shape[0] * x.shape[2] < 32 or width > 5 * run:
             return along_columns(sparse_rows(self.index, self.values, self.columns).dot, x, 1)
-        blocks = Band(self.start - np.repeat(low, run)[:count], self.values, width).dense()
+        dense_runs = Band(self.start - np.repeat(low, run)[:count], self.values, width).dense()
         out = np.empty((x.shape[0], count, x.shape[2]))
         for first, a, b in zip(firsts.tolist(), low.tolist(), high.tolist(), strict=True):
-            _small_matmuls(blocks[first : first + run, : b - a], x[:, a:b], out[:, first : first + run])
+            _small_matmuls(dense_runs[first : first + run, : b - a], x[:, a:b], out[:, first : first + run])
         return out
 
 
@@ -125,6 +125,17 @@ def along_columns(change: Callable[[Array], Array], grid: Array, axis: int) -> A
     moved = np.moveaxis(grid, axis, 0)
     changed = change(moved.reshape(len(moved), -1))
     return np.moveaxis(changed.reshape(len(changed), *moved.shape[1:]), 0, axis)
+
+
+def blocks(count: int, numbers_each: int, budget: int | None = None) -> list[slice]:
+    """Consecutive slices of `count` items, each holding at most `budget` numbers, or `limits.BLOCK`, or one item."""
+    step = max(1, (budget or limits.BLOCK) // numbers_each)
+    return [slice(start, start + step) for start in range(0, count, step)]
+
+
+def unit_columns(size: int, places: Array) -> Array:
+    """Some columns of the identity matrix."""
+    return np.asarray(np.equal.outer(np.arange(size), places), dtype=float)
 
 
 def spanned(shape: Sequence[int]) -> set[int]:
@@ -205,9 +216,9 @@ class _RowProducts:
             x = np.moveaxis(x.reshape(len(x), *sizes, -1), lead + 1, 0)
             cost = max(x[0].size, sizes[lead])
             x = np.ascontiguousarray(x)
-        parts, step = [], max(1, limits.BLOCK // cost)
-        for start in range(0, self.shape[0], step):
-            some = [matrix[rows[start : start + step]] for matrix, rows in zip(self.matrices, self.rows, strict=True)]
+        parts = []
+        for run in blocks(self.shape[0], cost):
+            some = [matrix[rows[run]] for matrix, rows in zip(self.matrices, self.rows, strict=True)]
             parts.append(_gathered(some, x) if banded else _reduced(some, lead, x))
         return np.concatenate(parts, axis=1)
 

@@ -13,7 +13,7 @@ from fieldblup import limits
 from fieldblup.engine.convolution import Convolution
 from fieldblup.engine.lattice import Lattice
 from fieldblup.engine.observations import Observations
-from fieldblup.engine.tensors import Matrix, along, connected, contract, spanned
+from fieldblup.engine.tensors import Matrix, along, blocks, connected, contract, spanned
 from fieldblup.kernels import Kernel, Nugget, Sum, Term
 from fieldblup.measures.sites import Array, Sites
 
@@ -52,9 +52,8 @@ class _Direct:
         return self.kernel.matrix(self.target.flat().take(rows), self.source).reshape(-1, self.source.size)
 
     def apply(self, x: Array) -> Array:
-        flat, step = replace(self, target=self.target.flat()), max(1, limits.BLOCK // self.source.size)
-        blocks = (flat.stored(slice(start, start + step)) for start in range(0, self.target.size, step))
-        return np.concatenate([along(block, x, 1) for block in blocks], axis=1)
+        flat = replace(self, target=self.target.flat())
+        return np.concatenate([along(flat.stored(run), x, 1) for run in blocks(*self.shape)], axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +113,6 @@ class Transfer:
 
     def __init__(self, kernel: Kernel, source: Sites, target: Sites) -> None:
         source, target = source.select(kernel.coordinates), target.select(kernel.coordinates)
-        self._shape = target.shape
         self._parts: list[_Separable] = []
         whole: list[Term] = []
         for term in kernel.terms:

@@ -11,7 +11,7 @@ from fieldblup import limits
 from fieldblup.engine.axes.base import Axis, DenseAxis
 from fieldblup.engine.axes.states import Bridge, StateErrors, inverse, process_of, times, whitener
 from fieldblup.engine.cache import Cache
-from fieldblup.engine.tensors import Band, along_columns, dense, sparse_rows
+from fieldblup.engine.tensors import Band, along_columns, blocks, dense, sparse_rows, unit_columns
 from fieldblup.errors import SolverError
 from fieldblup.kernels import Kernel
 from fieldblup.measures.sites import Array, Sites
@@ -25,7 +25,6 @@ class BandedAxis(Axis):
     long one does cost digits, which refinement wins back.
     """
 
-    name = "banded"
     lost = 1.0
     """The largest factor by which a pivot of P_uu cancelled."""
 
@@ -150,16 +149,16 @@ class BandedAxis(Axis):
     def _errors(self) -> StateErrors:
         """From the blocks of P_uu's Cholesky factor, with identity rows where a component was observed."""
         size, count = self._process.size, len(self.knots)
-        blocks = np.zeros((2, size, size, count)).transpose(0, 3, 2, 1)
-        blocks[0] = np.eye(size)
+        factor = np.zeros((2, size, size, count)).transpose(0, 3, 2, 1)
+        factor[0] = np.eye(size)
         knot, part = np.divmod(self._free, size)
         for k, band in enumerate(self._lower):
             column = np.flatnonzero(knot[k:] - knot[: len(knot) - k] <= 1)
             row = column + k
-            blocks[knot[row] - knot[column], knot[column], part[row], part[column]] = band[column]
-        back = inverse(blocks[0]).mT
+            factor[knot[row] - knot[column], knot[column], part[row], part[column]] = band[column]
+        back = inverse(factor[0]).mT
         back[self._observed // size, self._observed % size] = 0.0
-        return StateErrors(-times(back, blocks[1].mT), times(back, back.mT))
+        return StateErrors(-times(back, factor[1].mT), times(back, back.mT))
 
     def inverse_diagonal(self) -> Array:
         """That of P_oo − P_ou P_uu⁻¹ P_uo, in which an observation meets the states of three knots only."""
@@ -201,8 +200,8 @@ class BandedAxis(Axis):
     def _states_of_units(self, among: Array) -> "scipy.sparse.csr_array":
         """The states for data that are 1 at one observation. They die away, so they are kept sparse."""
         parts = []
-        for run in np.array_split(among, min(len(among), 1 + len(among) * self._count // limits.BLOCK)):
-            states = self._states(np.equal.outer(np.arange(self.sites.size), run) * 1.0)
+        for run in blocks(len(among), self._count):
+            states = self._states(unit_columns(self.sites.size, among[run]))
             parts.append(scipy.sparse.csr_array(np.where(abs(states) > 1e-30 * abs(states).max(axis=0), states, 0.0)))
         return scipy.sparse.hstack(parts, format="csr")
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from fieldblup.engine.cache import Cache
 from fieldblup.engine.cholesky import Cholesky
-from fieldblup.engine.tensors import Band, along, dense
+from fieldblup.engine.tensors import Band, along, blocks, dense, unit_columns
 from fieldblup.errors import listed
 from fieldblup.kernels import Kernel
 from fieldblup.measures.sites import Array, Sites
@@ -20,7 +20,6 @@ class Axis(ABC):
     Observations are first turned into states; ζ for a target is then a row of weights on the states.
     """
 
-    name: str
     condition = 1.0
     cautions: Sequence[str] = ()
     notes: Sequence[str] = ()
@@ -57,10 +56,8 @@ class Axis(ABC):
 
     def inverse(self, among: Array) -> Array:
         """The block of K⁻¹ on some observations."""
-        blocks = np.array_split(among, 1 + len(among) * self.sites.size // 2**23)
-        return np.concatenate(
-            [self.solve(np.equal.outer(np.arange(self.sites.size), b) * 1.0)[among] for b in blocks], 1
-        )
+        runs = blocks(len(among), self.sites.size, 2**23)
+        return np.concatenate([self.solve(unit_columns(self.sites.size, among[run]))[among] for run in runs], axis=1)
 
     def inverse_diagonal(self) -> Array:
         """The diagonal of K⁻¹."""
@@ -82,8 +79,6 @@ class Axis(ABC):
 
 class DenseAxis(Axis):
     """Any kernel and any functionals, through a Cholesky factor."""
-
-    name = "dense"
 
     def __init__(self, kernel: Kernel, sites: Sites) -> None:
         super().__init__(kernel, sites)

@@ -37,8 +37,6 @@ class IntervalZeta:
 class IntervalAxis(Axis):
     """The measures are exact. Only their integrals against a sampled trace use the samples."""
 
-    name = "interval"
-
     def __init__(self, kernel: Kernel, sites: Sites, ends: tuple[float, float]) -> None:
         super().__init__(kernel, sites)
         process = process_of(kernel)

@@ -39,14 +39,15 @@ class KalmanAxis:
         own = times(times(self._keep, filtered), self._keep.mT) + times(times(back, np.roll(spread, -1, 0)), back.mT)
         self._errors = StateErrors(back, own)
 
+    def _filter(self, data: Array) -> Array:
+        return recurrence(self._forward, self._gain * data[:, :, None, :])
+
     def _smooth(self, data: Array) -> Array:
-        filtered = recurrence(self._forward, self._gain * data[:, :, None, :])
-        return recurrence(self._errors.gain[::-1], times(self._keep, filtered)[::-1])[::-1]
+        return recurrence(self._errors.gain[::-1], times(self._keep, self._filter(data))[::-1])[::-1]
 
     def solve(self, data: Array) -> Array:
         """(μK + noise)⁻¹ times the data, by innovations: (data − smoothed) / noise would cancel for a small noise."""
-        filtered = recurrence(self._forward, self._gain * data[:, :, None, :])
-        expected = times(self._transition[..., :1, :], np.roll(filtered, 1, axis=0))
+        expected = times(self._transition[..., :1, :], np.roll(self._filter(data), 1, axis=0))
         scaled = (data[:, :, None, :] - expected) / self._innovation
         gain, back, first = self._disturbance()
         later = np.roll(recurrence(back[::-1], (first * scaled)[::-1])[::-1], -1, axis=0)

@@ -9,10 +9,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from fieldblup import limits
 from fieldblup.engine.lattice import Lattice
 from fieldblup.engine.observations import Observations
-from fieldblup.engine.tensors import Product
+from fieldblup.engine.tensors import Product, blocks
 from fieldblup.engine.trend import Columns
 from fieldblup.kernels import Kernel
 from fieldblup.measures.sites import Array, Sites
@@ -163,10 +162,15 @@ class LatticeSolver(Solver):
         return [part.flat() for part in parts], [part.shape for part in parts]
 
 
+def first_preferred(solvers: Sequence[type[Solver]], structure: Structure) -> Plan | None:
+    """The plan of the first of these solvers that prefers the problem."""
+    return next((plan for solver in solvers if (plan := solver.plan(structure)) and plan.preferred), None)
+
+
 def solved_squares(solve: Callable[[Array], Array], rows: Array, places: Array, size: int) -> Array:
     """Σ solve(row)², for rows that are given at some places of a vector and are 0 elsewhere."""
     total = np.zeros(size)
-    for run in np.array_split(rows, min(len(rows), 1 + len(rows) * size // limits.BLOCK)):
+    for run in (rows[some] for some in blocks(len(rows), size)):
         spread = np.zeros((len(run), size))
         spread[:, places] = run
         solved = solve(spread).reshape(len(run), size)

@@ -11,7 +11,7 @@ import numpy as np
 from fieldblup import limits
 from fieldblup.engine.cholesky import Cholesky
 from fieldblup.engine.observations import Observations
-from fieldblup.engine.solvers.base import Evaluation, Plan, Solver, Structure, solved_squares
+from fieldblup.engine.solvers.base import Evaluation, Plan, Solver, Structure, first_preferred, solved_squares
 from fieldblup.engine.solvers.gaps import COMPLETE
 from fieldblup.engine.tensors import Product, multiplied
 from fieldblup.engine.trend import Columns
@@ -43,7 +43,7 @@ class Extra(Solver):
         if not 0 < count <= _MOST:
             return None
         first = Structure(structure.kernel, replace(observations, channels=observations.channels[:1]))
-        base = next((plan for solver in COMPLETE if (plan := solver.plan(first)) and plan.preferred), None)
+        base = first_preferred(COMPLETE, first)
         if base is None or (base.name != "kronecker" and count * observations.size > 2**27):
             return None
         preferred = 2 * count <= first.observations.size
@@ -89,7 +89,7 @@ class Extra(Solver):
         values = out.values + (both[:, -self._sites.size :] @ cross).reshape(len(both), *target.shape)
         if not error:
             return Evaluation(values)
-        gained = (self._factor.whiten(cross) ** 2).sum(axis=0).reshape(1, *target.shape)
+        gained = self._factor.squared_norms(cross).reshape(1, *target.shape)
         return Evaluation(values[: len(loaded)], [values[len(loaded) :]], [*out.variance, [-gained]])
 
     def cost(self, target: Sites, rows: int) -> int:

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -65,11 +64,7 @@ class Gaps(Solver):
             return None
         if preferred and _crowding(structure, lattice) > 1e4:
             preferred = structure.observations.size > limits.EXACT
-        return Plan(f"{solver.name}+{cls.name}", cls._builder(complete, structure), preferred)
-
-    @classmethod
-    def _builder(cls, complete: Callable[[], LatticeSolver], structure: Structure) -> Callable[[], Solver]:
-        return lambda: cls(complete(), structure)
+        return Plan(f"{solver.name}+{cls.name}", lambda: cls(complete(), structure), preferred)
 
     @classmethod
     @abstractmethod
@@ -213,11 +208,10 @@ class BlockGaps(FactorisedGaps):
 
     def _variance(self, target: Sites, where: Array | None) -> Product:
         parts, shapes = self.complete.by_axis(target)
-        whites = (
-            f.whiten(axis.zeta(part, side).T)
-            for f, (axis, side), part in zip(self._factors, self._axes, parts, strict=True)
-        )
-        return [(white * white).sum(axis=0).reshape(1, *shape) for white, shape in zip(whites, shapes, strict=True)]
+        return [
+            factor.squared_norms(axis.zeta(part, side).T).reshape(1, *shape)
+            for factor, (axis, side), part, shape in zip(self._factors, self._axes, parts, shapes, strict=True)
+        ]
 
     def inverse_diagonal(self) -> Array:
         lost = outer(

@@ -7,13 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from fieldblup.engine.solvers.base import Evaluation, Plan, Solver, Structure
+from fieldblup.engine.solvers.base import Evaluation, Plan, Solver, Structure, first_preferred
 from fieldblup.engine.solvers.gaps import COMPLETE, FewGaps
 from fieldblup.engine.tensors import multiplied
 from fieldblup.kernels.nugget import without_nugget
 from fieldblup.measures.sites import Array, Sites
-
-_BASES: tuple[type[Solver], ...] = (*COMPLETE, FewGaps)
 
 
 class WithNugget(Solver):
@@ -30,7 +28,7 @@ class WithNugget(Solver):
             replace(channel, noise=np.asarray(channel.noise + nugget)) for channel in observations.channels
         )
         noisy = Structure(smooth, replace(observations, channels=channels))
-        base = next((plan for solver in _BASES if (plan := solver.plan(noisy)) and plan.preferred), None)
+        base = first_preferred((*COMPLETE, FewGaps), noisy)
         return base and Plan(f"{base.name}+{cls.name}", lambda: cls(base.build(), structure, nugget))
 
     def __init__(self, base: Solver, structure: Structure, nugget: float) -> None:

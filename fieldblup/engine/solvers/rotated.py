@@ -11,7 +11,7 @@ import numpy as np
 
 from fieldblup.engine.axes.eigen import EigenAxis
 from fieldblup.engine.solvers.base import NEGLIGIBLE, LatticeSolver
-from fieldblup.engine.tensors import along, row_products, rows_of
+from fieldblup.engine.tensors import along, blocks, row_products, rows_of
 from fieldblup.measures.sites import Array, Sites
 
 
@@ -44,7 +44,7 @@ class Rotated(LatticeSolver):
         return among, index, row_products((a.vectors[p] for a, p in zip(self.others, places, strict=True)), len(cells))
 
     def _runs(self, count: int) -> list[Array]:
-        return np.array_split(np.arange(count), min(count, 1 + count * self.lattice.size // 2**21))
+        return [np.arange(count)[run] for run in blocks(count, self.lattice.size, 2**21)]
 
     def inverse_at(self, cells: Array) -> Array:
         among, index, modes = self._cells(cells)

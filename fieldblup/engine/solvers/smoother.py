@@ -16,7 +16,7 @@ from fieldblup.engine.lattice import Lattice
 from fieldblup.engine.solvers.base import Evaluation, Structure
 from fieldblup.engine.solvers.rotated import Rotated
 from fieldblup.engine.solvers.spectral import LONGEST_AXIS
-from fieldblup.engine.tensors import Band, along, contract, outer
+from fieldblup.engine.tensors import Band, along, contract, outer, unit_columns
 from fieldblup.kernels import Kernel
 from fieldblup.measures.sites import Array, Sites
 
@@ -94,12 +94,11 @@ class Smoother(Rotated):
         return [self._solved(self.lead.kernel.matrix(self.lead.sites, part), among)]
 
     def _unit_states(self, among: Array) -> Array:
-        runs = np.array_split(among, min(len(among), 1 + len(among) * self.lattice.size // 2**21))
-        units = (np.equal.outer(np.arange(self.lattice.shape[0]), run)[:, None, :] * 1.0 for run in runs)
+        units = (unit_columns(self.lattice.shape[0], among[run])[:, None, :] for run in self._runs(len(among)))
         return np.concatenate([self.lead.states(unit) for unit in units], axis=2)
 
     def lead_inverse(self, rows: Array, among: Array) -> Array:
-        return self._solved(np.equal.outer(np.arange(self.lattice.shape[0]), rows) * 1.0, among)
+        return self._solved(unit_columns(self.lattice.shape[0], rows), among)
 
     def lead_inverse_diagonal(self) -> Array:
         return self.lead.inverse_diagonal()
