@@ -1,6 +1,5 @@
 """Which observations are withheld together."""
 
-import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,18 +8,12 @@ import pandas as pd
 import xarray as xr
 
 from fieldblup.errors import InputError, listed
+from fieldblup.kernels.parameters import whole
 from fieldblup.labelled.channels import matched, spread
 from fieldblup.labelled.layout import Layout
 from fieldblup.measures.sites import Array
 
 FOLDS = 5
-
-
-def whole(value: Any, what: str, least: int) -> int:
-    """A whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
 
 
 def assign_folds(layout: Layout, observed: Sequence[Array], blocks: Any, folds: Any, seed: int) -> list[Array]:

@@ -190,5 +190,5 @@ class Parameters:
         """The model, with its noise in the form and the units in which it was given."""
         kernel, estimates = self.at(vector, scale)
         noise = by_channel(self.model.noise)
-        noise |= {key: value / self._sample.time_factor(key) ** 2 for key, value in estimates.items()}
+        noise |= {key: value / self._sample.layout.time_factor(key) ** 2 for key, value in estimates.items()}
         return Model(kernel, self.model.trend, noise if isinstance(self.model.noise, Mapping) else noise[()])

@@ -155,14 +155,10 @@ class Sample:
     def trend(self, model: Model) -> TrendSpec:
         return replace(self.layout.problem.trend, trend=model.trend)
 
-    def time_factor(self, key: Derivative) -> float:
-        """From a channel's unit of time to seconds."""
-        return self.layout.readers[list(self.layout.channels).index(key)].factor if key in self.layout.channels else 1.0
-
     def noise_of(self, model: Model) -> dict[Derivative, float]:
         """The noise of each channel that has a single variance, in the engine's units."""
         noise = by_channel(model.noise).items()
-        return {key: one * self.time_factor(key) ** 2 for key, one in noise if isinstance(one, float)}
+        return {key: one * self.layout.time_factor(key) ** 2 for key, one in noise if isinstance(one, float)}
 
     @cached_property
     def reach(self) -> dict[str, Reach]:

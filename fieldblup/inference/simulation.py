@@ -15,8 +15,8 @@ from fieldblup.engine import drawing
 from fieldblup.engine.neighbourhoods import BOUND_NOTE
 from fieldblup.engine.stack import Stack
 from fieldblup.errors import InputError
-from fieldblup.inference.folds import whole
 from fieldblup.inference.validation import check_points
+from fieldblup.kernels.parameters import whole
 from fieldblup.labelled.targets import Question, Request, Role
 from fieldblup.measures.sites import Array
 

@@ -110,7 +110,7 @@ def _by_folds(stack: Stack, readings: Sequence[Readings], channel: int, folds: S
 
 def _labelled(layout: Layout, key: Derivative, outcome: _Outcome) -> xr.Dataset:
     source, core = layout.channels[key], layout.core_dims[key]
-    factor = layout.readers[list(layout.channels).index(key)].factor
+    factor = layout.time_factor(key)
     core_shape = tuple(source.sizes[dim] for dim in core)
 
     def variable(array: Array) -> xr.Variable:

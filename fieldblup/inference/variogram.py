@@ -12,11 +12,10 @@ from fieldblup.engine.stack import grouped
 from fieldblup.engine.trend import Basis
 from fieldblup.errors import InputError, listed
 from fieldblup.inference import pairs
-from fieldblup.inference.folds import whole
 from fieldblup.inference.variogram_fit import fitted, semivariances
 from fieldblup.kernels import Kernel, Nugget, Stationary
 from fieldblup.kernels.geometry import EARTH_RADIUS, Round
-from fieldblup.kernels.parameters import Duration, extent, finite, is_estimate, positive
+from fieldblup.kernels.parameters import Duration, extent, finite, is_estimate, positive, whole
 from fieldblup.labelled.immutable import Immutable
 from fieldblup.labelled.layout import Layout
 from fieldblup.labelled.model import Model

@@ -126,7 +126,7 @@ def _storable(array: xr.DataArray, result: xr.Dataset) -> xr.Variable:
 
 
 def _default_names(array: xr.DataArray) -> dict[str, str]:
-    """CF asks for a name on each variable, and and for the standard name and `axis` of the main coordinates."""
+    """CF asks for a name on each variable, and for the standard name and `axis` of the main coordinates."""
     roles = {"latitude": is_latitude(array), "longitude": is_longitude(array)}
     roles["time"] = is_time(array) and array.dtype.kind != "m"
     role = next((role for role, holds in roles.items() if holds), array.attrs.get("standard_name"))

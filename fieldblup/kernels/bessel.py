@@ -10,7 +10,8 @@ from fieldblup.measures.sites import Array
 
 LARGEST_ORDER = 30.0
 _LOW, _HIGH, _PANELS, _DEGREE = -20.0, 5.5, 8, 7  # the table covers log z, in panels of 1/8
-_FAR = 230.0  # e⁻²³⁰ is as good as 0, and subnormal products are very slow
+FAR = 230.0
+"""Where an exponent is cut off: e⁻²³⁰ is as good as 0, and subnormal products are very slow."""
 
 
 def at_zero(mu: float) -> float:
@@ -27,7 +28,7 @@ def polynomial(mu: float) -> Array:
 
 def normalised(mu: float, z: Array) -> Array:
     """zᵘ K_μ(z) / at_zero(μ), for μ > 0."""
-    z = np.minimum(np.atleast_1d(z), _FAR)
+    z = np.minimum(np.atleast_1d(z), FAR)
     if mu % 1 != 0.5:
         return _tabulated(mu, z)
     *lower, highest = polynomial(mu)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import scipy
 
+from fieldblup.kernels.bessel import FAR
 from fieldblup.kernels.stationary import Stationary
 from fieldblup.measures.sites import Array
 
@@ -24,7 +25,7 @@ class Gaussian(Stationary):
 
     def correlation(self, r: Array) -> Array:
         exponent = -0.5 * r * r
-        return np.asarray(np.exp(np.maximum(exponent, -230.0)))  # subnormal products are very slow
+        return np.asarray(np.exp(np.maximum(exponent, -FAR)))
 
     def slope(self, r: Array, m: int) -> Array:
         return np.asarray((-1) ** m * self.correlation(r))

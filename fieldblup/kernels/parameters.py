@@ -1,4 +1,4 @@
-"""Checks on kernel parameters, and lengths that carry a unit of time."""
+"""Checks on parameters, and lengths that carry a unit of time."""
 
 import datetime
 import math
@@ -39,6 +39,13 @@ def positive(value: Any, what: str) -> float:
     if finite(value, what) <= 0:
         raise InputError(f"{what} must be positive, not {value!r}.")
     return float(value)
+
+
+def whole(value: Any, what: str, least: int, most: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        allowed = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise InputError(f"{what} must be a whole number {allowed}, not {value!r}.")
+    return int(value)
 
 
 def extent(value: Any, what: str) -> float:

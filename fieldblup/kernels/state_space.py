@@ -17,6 +17,7 @@ import numpy as np
 import scipy
 from numpy.polynomial import Polynomial
 
+from fieldblup.kernels.bessel import FAR
 from fieldblup.measures.sites import Array
 
 Jet: TypeAlias = Callable[[int], Array]
@@ -121,7 +122,7 @@ class MaternProcess(ConstantProcess):
 
     def step(self, s: Array, t: Array) -> tuple[Array, Array]:
         a, b = _matern_series(self.size)
-        h = np.minimum(self.rate * (t - s), 230.0)
+        h = np.minimum(self.rate * (t - s), FAR)
         # Q is a sum of incomplete gamma functions, since P − ΦPΦᵀ would cancel for short steps.
         gamma = np.empty((len(b), len(h)))
         gamma[-1] = scipy.special.gammainc(len(b), 2 * h)

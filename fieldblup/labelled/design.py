@@ -23,7 +23,7 @@ from fieldblup.labelled.immutable import Immutable
 from fieldblup.labelled.layout import Layout
 from fieldblup.labelled.measure import Measure, channel_title
 from fieldblup.labelled.planning import next_sites
-from fieldblup.labelled.summaries import flat_targets
+from fieldblup.labelled.summaries import flat_targets, trend_table
 from fieldblup.labelled.support import Support, cell_centres, evenly
 from fieldblup.labelled.targets import Request
 from fieldblup.measures.regions import Cells, Interval
@@ -85,9 +85,9 @@ class Design(Immutable):
     @property
     def trend_covariance(self) -> xr.DataArray:
         """D, the covariance of the estimator of the trend, in the user's coordinates."""
-        layout = self._field._layout
-        covariance = self._field.trend["covariance"]
-        alike = len(self._field._in_memory().groups[0].slices) == math.prod(layout.batch_shape)
+        layout, stack = self._field._layout, self._field._in_memory()
+        covariance = trend_table(layout, stack)["covariance"]
+        alike = len(stack.groups[0].slices) == math.prod(layout.batch_shape)
         return covariance.isel(dict.fromkeys(layout.batch_dims, 0), drop=True) if alike else covariance
 
     def zeta(self, target: Any = None, /, *, derivative: str | Sequence[str] = (), **targets: Any) -> Measure:

@@ -207,10 +207,11 @@ class Field(Immutable):
         """
         if not isinstance(weights, xr.DataArray):
             raise InputError("`weights` must be a DataArray whose coordinates say where each weight applies.")
+        weights = weights.compute()
         if (weights == 0).all():
             raise InputError("There is nothing to average: no point has a weight other than 0.")
-        request = Request(self._layout, weights.compute(), coords, derivative)
-        return self._described(weighted_sum(request, self._in_memory(), weights.compute()), request)
+        request = Request(self._layout, weights, coords, derivative)
+        return self._described(weighted_sum(request, self._in_memory(), weights), request)
 
     def cross_validate(
         self,

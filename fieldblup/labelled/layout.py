@@ -181,6 +181,10 @@ class Layout:
         noises = [arrays[1][first] if isinstance(arrays[1], np.ndarray) else np.array(1.0) for arrays in self.arrays]
         return [noise.reshape(()) if noise.size == 1 else noise for noise in noises]
 
+    def time_factor(self, key: Derivative) -> float:
+        """From a channel's unit of time to seconds; 1 for a derivative that was not observed."""
+        return self.readers[list(self.channels).index(key)].factor if key in self.channels else 1.0
+
     def readings(self) -> list[Readings]:
         """All the data, in memory."""
         return [reader(arrays) for reader, arrays in zip(self.readers, self.arrays, strict=True)]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -12,7 +11,7 @@ import xarray as xr
 from fieldblup.engine.trend_terms import Trend, checked_trend
 from fieldblup.errors import InputError, listed
 from fieldblup.kernels import Kernel
-from fieldblup.kernels.parameters import is_estimate, positive
+from fieldblup.kernels.parameters import is_estimate, positive, whole
 from fieldblup.labelled import storage
 from fieldblup.labelled.channels import Data, Derivatives, as_channels
 from fieldblup.labelled.design import Design, planned
@@ -265,8 +264,7 @@ def _solving(neighbours: Any, solver: Any, radius: Any) -> dict[str, Any]:
         if radius is not None:
             raise InputError("`radius` limits a neighbourhood, so it needs `neighbours` too.")
         return {"solver": solver}
-    if isinstance(neighbours, bool) or not isinstance(neighbours, numbers.Integral) or not 1 <= int(neighbours) <= 1000:
-        raise InputError(f"`neighbours` must be a whole number from 1 to 1000, not {neighbours!r}.")
+    neighbours = whole(neighbours, "`neighbours`", 1, 1000)
     if solver not in ("auto", "neighbours"):
         raise InputError(f"`neighbours` chooses the solver, so it cannot be combined with solver={solver!r}.")
-    return {"neighbours": int(neighbours), "radius": None if radius is None else positive(radius, "`radius`")}
+    return {"neighbours": neighbours, "radius": None if radius is None else positive(radius, "`radius`")}

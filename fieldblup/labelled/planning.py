@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -17,7 +16,7 @@ from fieldblup.engine.predictor import Predictor
 from fieldblup.engine.trend import UndeterminedTrend
 from fieldblup.errors import FieldblupWarning, InputError, listed
 from fieldblup.kernels.nugget import spelled_out, without_nugget
-from fieldblup.kernels.parameters import positive
+from fieldblup.kernels.parameters import positive, whole
 from fieldblup.labelled.scales import scale_for
 from fieldblup.labelled.summaries import flat_targets
 from fieldblup.labelled.support import evenly, fractions
@@ -35,8 +34,7 @@ MOST_SITES = 200
 
 def next_sites(predictor: Predictor, count: Any, region: Request, candidates: Request) -> xr.Dataset:
     """The best `count` of the candidates, whose request holds the noise of a new observation."""
-    if isinstance(count, bool) or not isinstance(count, numbers.Integral) or not 1 <= int(count) <= MOST_SITES:
-        raise InputError(f"The number of sites must be a whole number from 1 to {MOST_SITES}, not {count!r}.")
+    count = whole(count, "The number of sites", 1, MOST_SITES)
     if not isinstance(predictor, Blup):
         raise InputError(
             "The next sites need the errors of an exact solver, and this design uses neighbourhoods. Leave out "
@@ -48,7 +46,7 @@ def next_sites(predictor: Predictor, count: Any, region: Request, candidates: Re
             f"There are {options.size:,} candidates; the limit is {MOST_CANDIDATES:,}. Give fewer as `candidates`."
         )
     noise = np.broadcast_to(candidates.arrays["noise", ""], wanted.shape)[wanted]
-    chosen, fallen = best_sites(predictor, targets, options, noise, int(count))
+    chosen, fallen = best_sites(predictor, targets, options, noise, count)
     before = float(np.mean(predictor.standard_error(targets) ** 2))
     index = dict(zip(candidates.all_dims, np.argwhere(wanted)[chosen].T, strict=True))
     coords = {
