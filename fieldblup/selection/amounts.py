@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from fieldblup.selection.errors import Errors
 from fieldblup.selection.settings import SETTINGS
 from fieldblup.selection.validation import Scored, Validation
 
+T = TypeVar("T")
 _ROUNDING = 1e-6
 """Values with less spread would lose their digits in z − 1, and a negative one that is smaller is a rounded 0."""
 
@@ -34,28 +35,37 @@ class Amount:
 def transformed(
     validation: Validation, plain: Scored[M], amount: Amount, scale: str | None
 ) -> tuple[Validation, Scored[M]]:
-    """The plainest candidate under the transform with the lowest CRPS, if that is clearly lower than without.
+    """The plainest candidate under the best transform, with the validation that goes with it."""
+
+    def under(transform: Any) -> tuple[Validation, Scored[M]] | None:
+        other = validation.under(transform)
+        scored = other.run(plain.fit.given.replace(transform=transform), plain)
+        return (other, scored) if np.array_equal(scored.known, plain.known) else None
+
+    values = np.concatenate([group.values.ravel() for group in validation.fitter.window.groups])
+    offer = offered(values, plain.errors, amount)
+    return best_transformed(offer, (validation, plain), under, lambda one: one[0].with_best_scale(one[1], scale))
+
+
+def best_transformed(
+    offer: tuple[list[Any], bool], plain: T, under: Callable[[Any], T | None], errors_of: Callable[[T], Errors]
+) -> T:
+    """A model `under` the offered transform with the lowest CRPS, if that is clearly lower than the `plain` one's.
 
     An amount that comes near 0 always gets one, if only the power 1, which is no more than that bound.
     """
-    values = np.concatenate([group.values.ravel() for group in validation.fitter.window.groups])
-    options, bounded = offered(values, plain.errors, amount)
-    found = [] if bounded else [(validation, plain)]
+    options, bounded = offer
+    found = [] if bounded else [plain]
     for transform in options:
         with contextlib.suppress(SolverError, np.linalg.LinAlgError):
-            other = validation.under(transform)
-            scored = other.run(plain.fit.given.replace(transform=transform), plain)
-            found += [(other, scored)] * np.array_equal(scored.known, plain.known)
+            if (other := under(transform)) is not None:
+                found.append(other)
     if len(found) < 2:
-        return found[0] if found else (validation, plain)
-    return found[lowest_crps([other.with_best_scale(scored, scale) for other, scored in found], bounded)]
-
-
-def lowest_crps(errors: Sequence[Errors], bounded: bool) -> int:
-    """Which of the transforms has it. Unless one must be taken, the first is none, and must be clearly beaten."""
+        return found[0] if found else plain
+    errors = [errors_of(one) for one in found]
     scores = [one.crps for one in errors]
     best = int(np.argmin(np.mean(scores, axis=1)))
-    return best if bounded or errors[0].is_gain(scores[0] - scores[best]) else 0
+    return found[best if bounded or errors[0].is_gain(scores[0] - scores[best]) else 0]
 
 
 def offered(values: Array, errors: Errors, amount: Amount) -> tuple[list[Any], bool]:

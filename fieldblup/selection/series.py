@@ -23,7 +23,7 @@ from fieldblup.linalg.arrays import Array
 from fieldblup.model.kernels import Exponential, Gaussian, Kernel, Matern, Nugget, Sum, Term
 from fieldblup.model.kernels.parameters import Duration
 from fieldblup.model.transforms import transform_of
-from fieldblup.selection.amounts import Amount, lowest_crps, offered
+from fieldblup.selection.amounts import Amount, best_transformed, offered
 from fieldblup.selection.candidates import Domain
 from fieldblup.selection.errors import Errors
 from fieldblup.selection.series_holdout import calibration, errors_of, joined, local_factors, trials
@@ -182,12 +182,10 @@ def _by_part(parts: Mapping[str, Kernel], fit: Fit[M]) -> dict[str, list[Term]]:
 
 def _transformed(series: _Comparison[M], parts: Mapping[str, Kernel], plain: _Tried[M], amount: Amount) -> _Tried[M]:
     """Under the transform with the lowest CRPS, by the rules for a single map."""
-    options, bounded = offered(series.grid[series.record.present], plain.errors, amount)
-    found = [] if bounded else [plain]
-    for transform in options:
-        with contextlib.suppress(SolverError, np.linalg.LinAlgError):
-            found.append(series.tried(series.fit(parts, transform, plain.fit)))
-    return found[lowest_crps([one.errors for one in found], bounded)] if found else plain
+    offer = offered(series.grid[series.record.present], plain.errors, amount)
+    return best_transformed(
+        offer, plain, lambda transform: series.tried(series.fit(parts, transform, plain.fit)), lambda one: one.errors
+    )
 
 
 def _listed(parts: Mapping[str, Kernel], fit: Fit[M]) -> str:
