@@ -10,7 +10,11 @@ import numpy as np
 import scipy
 
 from fieldblup.linalg.arrays import Array
-from fieldblup.linalg.threads import THREADS
+from fieldblup.linalg.tensors import blocks
+from fieldblup.linalg.threads import THREADS, for_each
+
+_CACHED = 2**16
+"""Real numbers in a piece of a transform that stays in the cache."""
 
 
 @dataclass(frozen=True)
@@ -75,3 +79,33 @@ class Toeplitz:
         return np.asarray(
             scipy.fft.irfft(product, self.spans[-1].length, workers=self._workers)[..., : self.spans[-1].outputs]
         )
+
+    def times(self, spectrum: Array, x: Array) -> Array:
+        """`backward(spectrum * forward(x))` for one grid, in pieces that stay in the cache."""
+        *leading, last = self.spans
+        if not leading or self.size <= _CACHED:
+            return self.backward(self.forward(x) * spectrum)
+        half = np.empty((*(max(span.inputs, span.outputs) for span in leading), last.length // 2 + 1), complex)
+        given, wanted = (half[*(slice(getattr(one, side)) for one in leading)] for side in ("inputs", "outputs"))
+        out = np.empty([span.outputs for span in self.spans])
+
+        def along_last(rows: slice) -> None:
+            given[rows] = scipy.fft.rfft(x[rows], last.length)
+
+        def along_others(frequencies: slice) -> None:
+            piece = given[..., frequencies]
+            for dim, span in reversed(list(enumerate(leading))):
+                piece = scipy.fft.fft(piece, span.length, dim)
+            piece *= spectrum[..., frequencies]
+            for dim, span in enumerate(leading):
+                piece = scipy.fft.ifft(piece, axis=dim, overwrite_x=True)[*[slice(None)] * dim, : span.outputs]
+            wanted[..., frequencies] = piece
+
+        def back_along_last(rows: slice) -> None:
+            out[rows] = scipy.fft.irfft(wanted[rows], last.length)[..., : last.outputs]
+
+        is_large, columns = self._workers > 1, 2 * self.size // last.length
+        for_each(along_last, blocks(len(given), given[0].size, _CACHED // 2), is_large)
+        for_each(along_others, blocks(half.shape[-1], columns, max(_CACHED, 4 * columns)), is_large)
+        for_each(back_along_last, blocks(len(out), wanted[0].size, _CACHED // 2), is_large)
+        return out

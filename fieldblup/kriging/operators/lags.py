@@ -10,6 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from fieldblup.linalg.arrays import Array
+from fieldblup.linalg.tensors import blocks
+from fieldblup.linalg.threads import for_each
 from fieldblup.measures.sites import Functional, Sites
 from fieldblup.model.kernels import Kernel, Stationary
 from fieldblup.model.kernels.base import Factor
@@ -66,18 +68,33 @@ class Lagged:
     def __call__(self, lags: Sequence[Array]) -> Array:
         """At arrays of lags that broadcast against each other."""
         shape = np.broadcast_shapes(*(lag.shape for lag in lags))
-        out, step = np.empty(shape), max(1, _PIECE * shape[0] // max(math.prod(shape), 1))
-        for start in range(0, len(out), step):
-            some = [lag[start : start + step] if len(lag) > 1 else lag for lag in lags]
-            out[start : start + step] = self.kernel.covariance(*self.sides(some))
+        out = np.empty(shape)
+
+        def fill(rows: slice) -> None:
+            out[rows] = self.kernel.covariance(*self.sides([lag[rows] if len(lag) > 1 else lag for lag in lags]))
+
+        for_each(fill, blocks(len(out), max(math.prod(shape[1:]), 1), _PIECE), out.size > 8 * _PIECE)
         return out
 
     def table(self, lags: Sequence[Array]) -> Array:
-        """At every combination of one lag per axis. Where that table is its own mirror image, half is computed."""
+        """At every combination of one lag per axis. Values that symmetry makes equal are computed once."""
+        if self.is_mirrored and math.prod(map(len, lags)) > _PIECE:
+            sizes, indices = zip(*(np.unique(abs(lag), return_inverse=True) for lag in lags), strict=True)
+            out = self(np.ix_(*sizes))
+            for k in reversed(range(len(lags))):
+                out = out.take(indices[k], axis=k)
+            return out
         if not self.is_even or len(lags[0]) < 2 or not all(np.array_equal(lag, -lag[::-1]) for lag in lags):
             return self(np.ix_(*lags))
         half = self(np.ix_(lags[0][: (len(lags[0]) + 1) // 2], *lags[1:]))
         return np.concatenate([half, np.flip(half[: len(lags[0]) // 2])])
+
+    @cached_property
+    def is_mirrored(self) -> bool:
+        """Whether the lag along each axis can be reversed alone."""
+        even = all((a + b) % 2 == 0 for (a, _), (b, _) in zip(self.target, self.source, strict=True))
+        factors = (factor for factor in self.kernel.factors if not factor.white)
+        return even and all(isinstance(factor, Stationary) and not factor.turns for factor in factors)
 
     @property
     def is_even(self) -> bool:

@@ -149,13 +149,6 @@ class EvenGrid(OnGrid):
         """The middle of the table, up to these lags both ways."""
         return self.table[self._within(lags)]
 
-    @cached_property
-    def is_mirrored(self) -> bool:
-        """Whether each axis can be reversed alone. All together always can."""
-        turned = (getattr(factor, "angle", 0.0) for factor in self.lagged.kernel.factors)
-        near = self.near([min(size - 1, 16) for size in self.shape])
-        return not any(turned) and all(np.array_equal(near, np.flip(near, k)) for k in range(near.ndim))
-
     def codes(self, nodes: Sequence[Array]) -> Array:
         """Numbers for nodes, whose differences are the flat positions of their lags from the table's middle."""
         strides = [math.prod(2 * size - 1 for size in self.shape[k + 1 :]) for k in range(len(self.shape))]
@@ -195,9 +188,5 @@ class EvenGrid(OnGrid):
 
     def times(self, values: Array) -> Array:
         """K times rows over the observations."""
-        out = np.empty(values.shape)
-        for row, source in zip(out, values, strict=True):
-            product = self._toeplitz.forward(self.scatter(source[None]))
-            product *= self._spectrum
-            row[:] = self.gather(self._toeplitz.backward(product))[0]
-        return out
+        rows = [self.gather(self._toeplitz.times(self._spectrum, self.scatter(row[None])[0])[None]) for row in values]
+        return rows[0] if len(rows) == 1 else np.concatenate(rows)

@@ -163,7 +163,9 @@ class GridVariance:
         knots = self._knots(zone.gradings, cores)
         along = targets.less([own[0] for own in knots]).along
         far = [sum(divmod(core, size)) >= size for core, size in zip(cores, self._grid.shape, strict=True)]
-        turned = [k for k, own in enumerate(far) if targets.tensor and (own if self._grid.is_mirrored else far[0])]
+        turned = [
+            k for k, own in enumerate(far) if targets.tensor and (own if self._grid.lagged.is_mirrored else far[0])
+        ]
         targets = replace(
             targets, along=[np.ptp(knots[k]) - p[::-1] if k in turned else p for k, p in enumerate(along)]
         )

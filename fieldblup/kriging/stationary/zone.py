@@ -256,7 +256,7 @@ class Zone:
         if self.level > 1 and self._spacing:
             band, multiples = _between_multiples(positions, self._spacing)
             nodes, weights = multiples[band.index], band.values
-        if fold and self.windows.is_whole and self.windows.grid.is_mirrored:
+        if fold and self.windows.is_whole and self.windows.grid.lagged.is_mirrored:
             nodes = np.minimum(nodes, self.shape[k] - 1 - nodes)
         first, last = self.interior(k)
         inner = (nodes >= first) & (nodes <= last + 1) & (fold and first <= last)
