@@ -11,6 +11,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cache, reduce
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -19,12 +20,16 @@ from scipy.linalg import blas
 from fieldblup.kriging.stationary.grid import EvenGrid
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.cholesky import rounded_cholesky
-from fieldblup.linalg.threads import for_each, one_blas_thread
+from fieldblup.linalg.tensors import blocks
+from fieldblup.linalg.threads import THREADS, for_each, one_blas_thread
 
 _WHOLE, _TOP = 1024, 400
 """Observations up to which the factor is exact, and to which larger grids are thinned."""
 _SCREENED = 1.01
 """The most that a node's variance may lose by the observations beyond those that a block is given."""
+_SINGLE, _NEGLIGIBLE = 1e8, 1e-15
+"""The condition number up to which single precision does as well, and a weight that would only underflow in it."""
+_CACHED = 2**16
 _SHARED = 6
 """Blocks from which a pattern gets a matrix product of its own."""
 
@@ -36,13 +41,16 @@ class _Blocks:
     weights: Array
     """Their whitening rows: (own, seen) for all blocks, or (blocks, own, seen)."""
 
-    def pull(self, values: Array, out: Array) -> None:
-        """RᵀR for rows of values, as (rows, blocks, seen)."""
-        seen = values.take(self.index, axis=1)
+    def add(self, values: Array, out: Array) -> None:
+        """Add RᵀR times rows of values."""
+        index = self.index.astype(np.intp)
+        seen = values.take(index, axis=1)
         if self.weights.ndim == 2:
-            np.matmul(seen @ self.weights.T, self.weights, out=out)
+            np.matmul(seen @ self.weights.T, self.weights, out=seen)
         else:
-            np.matmul(seen.swapaxes(0, 1) @ self.weights.mT, self.weights, out=out.swapaxes(0, 1))
+            np.matmul(seen.swapaxes(0, 1) @ self.weights.mT, self.weights, out=seen.swapaxes(0, 1))
+        for row, pulls in zip(out, seen, strict=True):
+            np.add.at(row, index.ravel(), pulls.ravel())
 
 
 class Multiscale:
@@ -51,7 +59,9 @@ class Multiscale:
     @one_blas_thread()
     def __init__(self, grid: EvenGrid) -> None:
         self._grid, self._codes = grid, grid.observed_codes
-        level = np.full(grid.size, -1)
+        self._kind = np.float32 if grid.condition < _SINGLE else np.float64
+        self._unit = math.sqrt(grid.lagged.variance + grid.noise)
+        level = np.full(grid.size, -1, dtype=np.int32)
         level[grid.index] = np.arange(grid.observed)
         level = level.reshape(grid.shape)
         self._blocks: list[_Blocks] = []
@@ -64,50 +74,61 @@ class Multiscale:
             level, spacing = coarse, spacing * halved
         top = level[level >= 0]
         self._blocks.append(_Blocks(top[None], self._whitening(top, len(top))))
-        self._index = np.concatenate([blocks.index.ravel() for blocks in self._blocks])
 
     def _whitening(self, seen: Array, own: int) -> Array:
-        """The last rows of L⁻¹ for some observations."""
+        """The last rows of L⁻¹ for some observations, as if their variance were 1."""
         codes = self._codes[seen]
         lower = rounded_cholesky(self._grid.between(codes, codes))
-        return np.asarray(blas.dtrsm(1.0, lower, np.eye(own, len(seen), len(seen) - own), side=1, lower=True))
+        rows = blas.dtrsm(self._unit, lower, np.eye(own, len(seen), len(seen) - own), side=1, lower=True)
+        rows[abs(rows) < _NEGLIGIBLE] = 0.0
+        return np.asarray(rows, dtype=self._kind)
 
     def _conditioned(self, given: Array, own: Array) -> Iterator[_Blocks]:
         counts = np.count_nonzero(own >= 0, axis=1)
         index = np.concatenate([given, own], axis=1)[counts > 0]
         if not len(counts := counts[counts > 0]):
             return
-        codes, seen = self._codes[index], index >= 0
-        offsets = (codes - self._codes[index.max(axis=1), None] + self._grid.table.size) * seen
-        keys = offsets @ np.random.default_rng(0).integers(2**62, size=index.shape[1])
+        keys = np.concatenate([self._keys(index[run]) for run in blocks(*index.shape, _CACHED)])
         _, firsts, pattern, repeats = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
         members = np.split(np.argsort(pattern, kind="stable"), np.cumsum(repeats)[:-1])
         rare: dict[tuple[int, int], list[tuple[Array, Array]]] = {}
-        for first, blocks in zip(firsts, members, strict=True):
-            some = index[blocks][:, seen[first]]
+        for first, alike in zip(firsts, members, strict=True):
+            some = index[alike] if (seen := index[first] >= 0).all() else index[alike].compress(seen, axis=1)
             weights = self._whitening(some[0], counts[first])
-            if len(blocks) >= _SHARED:
-                step = max(1, 2**16 // some.shape[1])
-                yield from (_Blocks(some[k : k + step], weights) for k in range(0, len(some), step))
+            if len(some) >= _SHARED:
+                yield from (_Blocks(some[run], weights) for run in blocks(*some.shape, _CACHED))
             else:
                 padded = -(-len(weights) // 4) * 4, -(-weights.shape[1] // 16) * 16
                 rare.setdefault(padded, []).extend((row, weights) for row in some)
         for shape, pairs in rare.items():
-            stack = _Blocks(np.zeros((len(pairs), shape[1]), dtype=np.intp), np.zeros((len(pairs), *shape)))
+            stack = _Blocks(np.zeros((len(pairs), shape[1]), np.int32), np.zeros((len(pairs), *shape), self._kind))
             for k, (row, weights) in enumerate(pairs):
                 stack.index[k, : len(row)], stack.weights[k, : len(weights), : len(row)] = row, weights
             yield stack
 
+    def _keys(self, index: Array) -> Array:
+        """Equal numbers for blocks that see the same pattern."""
+        offsets = self._codes.take(index) - (self._codes[index.max(axis=1), None] - self._grid.table.size)
+        offsets[index < 0] = 0
+        return np.asarray(np.einsum("bs,s->b", offsets, _hashes(index.shape[1])))
+
     def solve(self, values: Array) -> Array:
         """For rows over the observations."""
-        pulls, starts = np.empty((len(values), len(self._index))), np.cumsum([0, *(b.index.size for b in self._blocks)])
+        sizes = np.maximum(values.max(axis=1), -values.min(axis=1)).clip(1e-300)[:, None]
+        scaled = np.divide(values, sizes, out=np.empty(values.shape, self._kind), casting="same_kind")
+        sums = np.zeros((THREADS if values.size > _CACHED else 1, *values.shape), self._kind)
 
-        def pull(k: int) -> None:
-            blocks = self._blocks[k]
-            blocks.pull(values, pulls[:, starts[k] : starts[k + 1]].reshape(-1, *blocks.index.shape))
+        def add(share: int) -> None:
+            for some in self._blocks[share :: len(sums)]:
+                some.add(scaled, sums[share])
 
-        for_each(pull, range(len(self._blocks)), values.size > 2**16)
-        return np.array([np.bincount(self._index, row, values.shape[1]) for row in pulls])
+        for_each(add, range(len(sums)), len(sums) > 1)
+        return np.asarray(reduce(np.add, sums) * (sizes / self._unit**2))
+
+
+@cache
+def _hashes(count: int) -> Array:
+    return np.random.default_rng(0).integers(2**62, size=count)
 
 
 def _sizes(grid: EvenGrid) -> tuple[int, int]:
@@ -121,7 +142,7 @@ def _sizes(grid: EvenGrid) -> tuple[int, int]:
 def _thinned(level: Array, halved: Array) -> tuple[Array, Array]:
     """The first observation in each coarser cell, and the level without those."""
     rest = np.pad(level, [(0, -size % by) for size, by in zip(level.shape, halved, strict=True)], constant_values=-1)
-    coarse = np.full(rest.shape // halved, -1)
+    coarse = np.full(rest.shape // halved, -1, dtype=level.dtype)
     for corner in itertools.product(*map(range, halved)):
         part = rest[tuple(slice(start, None, by) for start, by in zip(corner, halved, strict=True))]
         empty = coarse < 0
