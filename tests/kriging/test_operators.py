@@ -6,6 +6,7 @@ import pytest
 
 import fieldblup as fb
 from fieldblup.kriging.operators.convolution import Convolution
+from fieldblup.kriging.operators.shifted import Shifted
 from fieldblup.linalg.regular import RegularAxis
 from fieldblup.measures.sites import Sites
 
@@ -32,6 +33,30 @@ def test_a_convolution_is_the_plain_sum(nu, lengths, angle, targets):
     points = np.stack([one.ravel()[some] for one in np.broadcast_arrays(x, y)], axis=1)
     plain = oracle.radial(nu, lengths, 1.0, angle)(points, oracle.grid(X, Y)) @ weights
     np.testing.assert_allclose(fast.apply(weights[None, :, None])[0, some, 0], plain, rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "shape"),
+    [
+        (fb.Matern(("x", "y"), nu=1.3, length=200), (300, 260)),
+        (fb.Spherical(("x", "y"), length=20), (300, 260)),
+        (fb.Exponential(("x", "y"), length=0.1), (300, 260)),
+        (fb.Matern("x", nu=0.8, length=500), (70_000,)),
+    ],
+)
+def test_a_refinement_in_tiles_is_the_plain_sum(kernel, shape, monkeypatch):
+    used, fill = [], Shifted.fill
+    monkeypatch.setattr(Shifted, "fill", lambda *given: used.append(fill(*given)))
+    source, target = (
+        Sites.points(**dict(zip("xy", np.ix_(*(np.arange(-beyond, n + beyond, step) for n in shape)), strict=False)))
+        for beyond, step in ((0, 1.0), (30, 0.25))
+    )
+    rng = np.random.default_rng(0)
+    weights, some = rng.normal(size=(2, source.size)), np.r_[0, -1, rng.integers(target.size, size=30)]
+    fast = Convolution(kernel, source, target).apply(weights[..., None])[:, some, 0]
+    assert used
+    plain = weights @ kernel.matrix(source.flat(), target.flat().take(some))
+    np.testing.assert_allclose(fast, plain, rtol=0, atol=1e-10)
 
 
 def test_a_regular_axis_is_found_within_its_tolerance_only():

@@ -136,23 +136,22 @@ class Convolution:
 
     def _sums(self, grid: Array) -> Array:
         """(slices, other targets, cells × phases …)."""
-        is_large = self._count > 2 and not self._columns.names and self._toeplitz.size > 2**16
-        shifted = Shifted.of(self._lagged, self._toeplitz.spans) if is_large else None
-        toeplitz, wanted = (shifted.toeplitz, shifted.wanted) if shifted else (self._toeplitz, ())
-        source = toeplitz.forward(grid[:, :, *self._used])
+        toeplitz, grid = self._toeplitz, grid[:, :, *self._used]
         sums = np.empty((len(grid), self._rows.size, *(phases.size for phases in self._phases)))
+        is_large = self._count > 2 and not self._columns.names and toeplitz.size > 2**16
+        if is_large and (shifted := Shifted.of(self._lagged, toeplitz.spans)):
+            shifted.fill(sums[:, 0], grid[:, 0], [phases.nodes for phases in self._phases])
+            return sums
+        source = toeplitz.forward(grid)
         for nodes in itertools.product(*(range(len(phases.nodes)) for phases in self._phases)):
             at = [phases.nodes[k] for phases, k in zip(self._phases, nodes, strict=True)]
-            if shifted:
-                spectrum = shifted.spectrum(at)[None, None]
-            else:
-                spectrum = self._only_spectrum if self._count == 1 else self._spectrum(at)
+            spectrum = self._only_spectrum if self._count == 1 else self._spectrum(at)
             places = [slice(k, None, len(phases.nodes)) for phases, k in zip(self._phases, nodes, strict=True)]
             for run in blocks(len(grid), toeplitz.size, 2**18):
                 plain = spectrum.shape[:2] == (1, 1)
                 mixed = source[run] * spectrum[0] if plain else np.einsum("rc...,bc...->br...", spectrum, source[run])
                 listed = sums[run, :, *places]
-                listed[...] = toeplitz.backward(mixed)[:, :, *wanted][:, :, *map(slice, listed.shape[2:])]
+                listed[...] = toeplitz.backward(mixed)[:, :, *map(slice, listed.shape[2:])]
         return sums
 
     @one_blas_thread()

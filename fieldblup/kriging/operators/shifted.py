@@ -1,14 +1,15 @@
-"""The spectrum of a large table of lags at any phase, from that at whole steps.
+"""The sums of a large convolution at many phases, from those at whole steps.
 
-Away from its middle a kernel is so smooth that a polynomial through whole steps gives it to rounding. That is a filter,
-and so a factor on the spectrum. What it misses lies in a small block of lags, whose transform skips the rest.
+Away from its middle a kernel is so smooth that a polynomial through whole steps gives it to rounding. So the sums at a
+phase are a short filter of those at whole steps, plus a convolution with what that misses in a small block of lags.
+Both reach only a few cells, however long the kernel is, and so are made in tiles that stay in the cache.
 """
 
 from __future__ import annotations
 
-import math
+import itertools
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 import scipy
@@ -17,56 +18,85 @@ from fieldblup.kriging.operators.lags import Lagged
 from fieldblup.kriging.operators.phases import MISS, ORDER, ROUNDING
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.fft import Span, Toeplitz
-from fieldblup.linalg.lagrange import lagrange, lagrange_weights
-from fieldblup.linalg.tensors import along
+from fieldblup.linalg.lagrange import lagrange
+from fieldblup.linalg.tensors import Band, along, blocks
+from fieldblup.linalg.threads import for_each
 
-_TAPS = np.arange(1 - ORDER // 2, 1 + ORDER // 2)
-_WIDEST = 128
+_HALF = ORDER // 2
+_WIDEST, _TILE = 128, 2**16
+"""The most lags of the block along an axis, and the cells of a tile unless a wide block calls for more."""
 
 
 class Shifted:
-    """Its `toeplitz` has more outputs than were asked for, of which those in `wanted` are right."""
-
     @classmethod
     def of(cls, lagged: Lagged, spans: Sequence[Span]) -> Shifted | None:
         """None if the kernel is rough over much of the table."""
-        toeplitz = Toeplitz([Span(s.inputs, s.first - ORDER // 2, s.outputs + ORDER, s.reach) for s in spans])
+        if min(span.outputs for span in spans) < _WIDEST // 2:
+            return None
+        toeplitz = Toeplitz([Span(s.inputs, s.first - _HALF, s.outputs + ORDER, s.reach + ORDER) for s in spans])
         lags = [span.lags for span in toeplitz.spans]
-        if min(map(len, lags)) < _WIDEST:
+        if min(map(len, lags)) <= ORDER:  # the targets are beyond the kernel's reach
             return None
         table = lagged.table(lags)
-        rough, floor = np.zeros(table.shape, dtype=bool), ROUNDING * abs(table).max()
-        for k in range(table.ndim):
-            inner = (slice(None),) * k + (slice(ORDER // 2, -ORDER // 2),)
-            rough[inner] |= abs(scipy.ndimage.correlate1d(table, MISS, k)[inner]) > floor
-        block = []
-        for own, where, span in zip(lags, np.nonzero(rough), spans, strict=True):
-            radius = int(abs(own[where]).max(initial=ORDER)) + 2
-            if 2 * radius > _WIDEST or radius > span.reach:
-                return None
-            block.append(own[abs(own) <= radius])
-        return cls(lagged, toeplitz, table, block) if all(map(len, block)) else None
+        radii = _rough(table, lags).clip(_HALF).astype(int) + 2
+        return cls(lagged, toeplitz, table, radii.tolist()) if 2 * radii.max() <= _WIDEST else None
 
-    def __init__(self, lagged: Lagged, toeplitz: Toeplitz, table: Array, block: Sequence[Array]) -> None:
-        self._lagged, self.toeplitz, self._block, self._whole = lagged, toeplitz, block, toeplitz.spectrum(table)
-        self.wanted = tuple(slice(ORDER // 2, span.outputs - ORDER // 2) for span in toeplitz.spans)
-        self._around = [np.arange(own[0] - ORDER // 2, own[-1] + ORDER // 2 + 1) for own in block]
-        self._near = lagged.table(self._around)
+    def __init__(self, lagged: Lagged, toeplitz: Toeplitz, table: Array, radii: Sequence[int]) -> None:
+        self._lagged, self._toeplitz, self._whole, self._radii = lagged, toeplitz, toeplitz.spectrum(table), radii
+        self._around = [np.arange(-radius - _HALF, radius + _HALF + 1) for radius in radii]
+        self._near, spans = lagged.table(self._around), []
+        for span, radius in zip(toeplitz.spans, radii, strict=True):
+            cells, most = span.outputs - ORDER, max(round(_TILE ** (1 / len(radii))), 8 * radius) - 2 * radius
+            side = -(-cells // -(-cells // most))
+            spans.append(Span(side + 2 * radius, radius, side, radius))
+        self._tile = Toeplitz(spans)
 
-    def _wave(self, k: int, places: Array) -> Array:
-        """The transforms of ones at some places of an axis's circle, as columns."""
-        length = self.toeplitz.spans[k].length
-        return np.asarray(np.exp(-2j * math.pi / length * (np.arange(self._whole.shape[k])[:, None] * places % length)))
+    def _spectra(self, phases: Sequence[float]) -> tuple[Array, Array]:
+        """On a tile: that of the filter, and that of what it misses."""
+        lags = [span.lags + phase for span, phase in zip(self._tile.spans, phases, strict=True)]
+        filters = [lagrange(around, own, ORDER).dense() for around, own in zip(self._around, lags, strict=True)]
+        missed = self._lagged.table(lags) - reduce(lambda t, k: along(filters[k], t, k), range(len(lags)), self._near)
+        taps = reduce(np.multiply.outer, (one[len(one) // 2, -1 - _HALF : _HALF - 1 : -1] for one in filters))
+        return self._tile.spectrum(taps), self._tile.spectrum(missed)
 
-    def spectrum(self, phases: Sequence[float]) -> Array:
-        lags = [own + phase for own, phase in zip(self._block, phases, strict=True)]
-        filtered = reduce(
-            lambda t, k: along(lagrange(self._around[k], lags[k], ORDER).dense(), t, k), range(len(lags)), self._near
-        )
-        out = self.toeplitz.spectrum(self._lagged.table(lags) - filtered, [own[0] for own in self._block])
-        gains = (
-            self._wave(k, -_TAPS) @ lagrange_weights(_TAPS[None] * 1.0, np.array([p]))[0] for k, p in enumerate(phases)
-        )
-        factor = reduce(np.multiply.outer, gains)
-        out += np.multiply(factor, self._whole, out=factor)
-        return np.asarray(out)
+    def fill(self, sums: Array, grids: Array, phases: Sequence[Array]) -> None:
+        """Write the sums of rows of weights, which are listed cell by cell along each axis."""
+        spans, every = self._tile.spans, list(itertools.product(*(range(len(own)) for own in phases)))
+        wholes = [self._toeplitz.times(self._whole, grid) for grid in grids]
+        starts = [range(0, w.outputs - ORDER, s.outputs) for w, s in zip(self._toeplitz.spans, spans, strict=True)]
+
+        def fill_tile(spectra: dict[tuple[int, ...], tuple[Array, Array]], place: tuple[int, ...]) -> None:
+            row, *corner = place
+            lows = np.subtract(corner, self._radii) + _HALF
+            smooth = self._tile.forward(_cut(wholes[row], lows, spans))
+            sources = self._tile.forward(_cut(grids[row], lows + [one.first for one in self._toeplitz.spans], spans))
+            for nodes, (taps, missed) in spectra.items():
+                product = taps * smooth
+                product += missed * sources
+                each = zip(corner, nodes, spans, map(len, phases), strict=True)
+                listed = sums[row, *(slice(c * n + k, (c + span.outputs) * n, n) for c, k, span, n in each)]
+                listed[...] = self._tile.backward(product)[*map(slice, listed.shape)]
+
+        for run in blocks(len(every), 2 * self._tile.size):
+            spectra = {ks: self._spectra([own[k] for own, k in zip(phases, ks, strict=True)]) for ks in every[run]}
+            for_each(partial(fill_tile, spectra), list(itertools.product(range(len(grids)), *starts)), True)
+
+
+def _rough(table: Array, lags: Sequence[Array]) -> Array:
+    """The largest lag along each axis at which a polynomial misses the table."""
+    floor, radii = ROUNDING * max(table.max(), -table.min()), np.zeros(table.ndim)
+    for k, size in enumerate(table.shape):
+        misses = along(Band(np.arange(size - ORDER), np.tile(MISS, (size - ORDER, 1)), size), table, k)
+        rough = np.abs(misses, out=misses) > floor
+        for j, own in enumerate(lags):
+            found = rough.any(axis=tuple(set(range(table.ndim)) - {j}))
+            radii[j] = abs((own[_HALF:-_HALF] if j == k else own)[found]).max(initial=radii[j])
+    return radii
+
+
+def _cut(grid: Array, lows: Array, spans: Sequence[Span]) -> Array:
+    """The inputs of a tile from some places on, with 0 beyond the grid."""
+    out = np.zeros([span.inputs for span in spans])
+    part = grid[*(slice(max(low, 0), max(low + size, 0)) for low, size in zip(lows, out.shape, strict=True))]
+    out[*(slice(max(-low, 0), max(-low, 0) + size) for low, size in zip(lows, part.shape, strict=True))] = part
+    return out
