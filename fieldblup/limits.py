@@ -1,4 +1,4 @@
-"""The sizes past which fieldblup changes method or refuses. docs/data.md lists the refusals."""
+"""The sizes past which fieldblup changes method or refuses."""
 
 EXACT = 10_000
 """Observations, or gaps in a product grid, up to which the standard error is exact."""

@@ -1,7 +1,8 @@
 """Pictures of results: a map beside its error, a variogram with its model, and the diagnostics of a validation.
 
 Each function returns a matplotlib `Figure` that pyplot does not know of, so none needs a display. `path` saves it too,
-as its suffix says, and `overwrite` lets that replace a file. `figure` is an empty one to draw in.
+as its suffix says, and `overwrite` lets that replace a file. `figure` is an empty one to draw in: for a window or a
+notebook, pass ``figure=plt.figure()``.
 """
 
 from __future__ import annotations
@@ -66,7 +67,8 @@ def map(
     """Draw a prediction beside its standard error, or a series inside its 95% band.
 
     Grids, curvilinear grids and points are drawn; large ones are thinned first. Of any other dimension the first slice
-    is shown, and named in the title.
+    is shown, and named in the title. Every tile of a lazy result that is shown is computed in full: to preview a huge
+    map, predict on a coarser grid.
 
     Parameters
     ----------

@@ -61,7 +61,7 @@ def test_the_gallery_has_every_example_and_the_readme_every_page():
 
 
 def test_every_export_is_documented():
-    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     assert [
         name for name in fb.__all__ if not getattr(fb, name).__doc__ or not re.search(f"`{name}\\b", reference)
     ] == []

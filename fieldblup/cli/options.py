@@ -54,14 +54,24 @@ def transform_names() -> str:
 class Source:
     """What to take from the input, and how to read it."""
 
-    var: str | None = _option("--var", metavar="NAME", help="The variable; by default the only one.")
+    var: str | None = _option("--var", metavar="NAME", help="The variable; by default the only numeric one.")
     along: str | None = _option(
-        "--along", metavar="A,B", help="The coordinates, x first; by default the horizontal ones."
+        "--along",
+        metavar="A,B",
+        help="The coordinates, x first; by default the horizontal ones. Quote a name that has a comma.",
     )
     covariates: tuple[str, ...] = _many("--covariate", "NAME[=FILE]", "A numeric or text variable for the trend.")
     categories: tuple[str, ...] = _many("--category", "NAME[=FILE]", "A covariate whose numbers are class codes.")
-    secondary: tuple[str, ...] = _many("--secondary", "NAME[=FILE]", "Another variable that may help to predict it.")
-    slopes: tuple[str, ...] = _many("--observed-derivative", "A[,B]=NAME", "A variable that holds a derivative.")
+    secondary: tuple[str, ...] = _many(
+        "--secondary",
+        "NAME[=FILE]",
+        "Another variable that may help to predict it: from FILE, or else from the input and the --like file.",
+    )
+    slopes: tuple[str, ...] = _many(
+        "--observed-derivative",
+        "A[,B]=NAME",
+        "A variable that holds a derivative; by default those with an attribute derivative = 'A B'.",
+    )
     missing: tuple[str, ...] = _many("--missing", "VALUE", "A value or word that stands for a gap.")
     group: str | None = _option("--group", metavar="PATH", help="The NetCDF or Zarr group.")
     sheet: str | None = _option("--sheet", metavar="NAME|N", help="The sheet of a workbook.")
@@ -88,7 +98,11 @@ class Method:
     )
     sectors: int | None = _option("--sectors", type=_COUNT, metavar="S", help="Share the neighbours between S sectors.")
     solver: str = _option("--solver", default="auto", metavar="NAME", help="'dense' forces the reference solver.")
-    support: tuple[str, ...] = _many("--support", "A=cells|interval", "The values are cell means, or trace a line.")
+    support: tuple[str, ...] = _many(
+        "--support",
+        "A=cells|interval",
+        "The values trace a line, or are means over cells, which are the CF bounds or end halfway between values.",
+    )
 
 
 @dataclass(frozen=True)
@@ -98,7 +112,7 @@ class Distribution:
     transform: str | None = _option(
         "--transform",
         metavar="NAME",
-        help=f"{transform_names()}.",
+        help=f"{transform_names()}. A POWER that is left out is estimated. By default auto, but none in fit.",
     )
     scale: str | None = _option(
         "--scale", type=click.Choice(["auto", "local", "none"]), help="Whether error bars follow the local roughness."
@@ -133,7 +147,11 @@ class Where:
         "--resolution", type=float, metavar="STEP", help="A grid with this step over the extent of the observations."
     )
     to_crs: str | None = _option("--to-crs", metavar="CODE", help="The reference system of the targets and the output.")
-    grid: tuple[str, ...] = _many("--grid", "A=START:END:STEP", "Targets along A, the end included; or A=1,2,5.")
+    grid: tuple[str, ...] = _many(
+        "--grid",
+        "A=START:END:STEP",
+        "Targets along A, the end included; or A=1,2,5. lon=179:-179:1 crosses the date line.",
+    )
     cells: tuple[str, ...] = _many("--cells", "A=START:END:STEP", "Means over the cells between these edges.")
 
 
@@ -153,12 +171,14 @@ class Output:
     )
     plot: Path | None = _option("--plot", type=PATH, help="Also draw the map beside its error, as PNG, PDF or SVG.")
     overwrite: bool = _flag("--overwrite", "Replace existing outputs, once the new ones are complete.")
-    resume: bool = _flag("--resume", "Go on with an interrupted Zarr job.")
+    resume: bool = _flag("--resume", "Go on with an interrupted Zarr job, or start one.")
     compress: bool = _flag("--compress", "Compress the output.")
     float32: bool = _flag("--float32", "Store single precision.")
-    chunks: int | None = _option("--chunks", type=_COUNT, metavar="N", help="Cells along each side of a tile.")
+    chunks: int | None = _option(
+        "--chunks", type=_COUNT, metavar="N", help="A tile's side; by default it has a million cells."
+    )
     scheduler: str | None = _option(
-        "--scheduler", metavar="NAME|ADDRESS", help="threads, processes, sync or a cluster."
+        "--scheduler", metavar="NAME|ADDRESS", help="threads (the default), processes, sync or tcp://HOST:8786."
     )
     quiet: bool = _flag("--quiet", "Show no progress bar and no summary.")
 

@@ -1,4 +1,9 @@
-"""The page that `validate --report` writes."""
+"""The page that `validate --report` writes.
+
+Of a batch it maps the slice with the most observations, while the scores and the variogram pool the slices. A model
+along depth or time too is mapped at one level. Where a covariate is known only at the observations, their
+cross-validated predictions stand in for the map.
+"""
 
 import io
 from collections.abc import Callable, Iterator, Sequence

@@ -56,16 +56,19 @@ def read(
     variables
         The variables wanted, in any letter case; by default all.
     along
-        The coordinates of the field, where their metadata and names do not tell; x first.
+        The coordinates of the field, where their metadata and names do not tell; x first. Two count as a map's if
+        they have one unit and extents within a factor of 100, or if `crs` is given.
     chunks
         `"slices"` reads lazily, a few whole slices of the field at a time; a large file is read that way in any
         case. A number or a mapping gives Dask chunks.
     missing
-        Values or words that stand for a gap, though the file does not say so.
+        Values or words that stand for a gap, though the file does not say so. In a position, a number counts only if
+        it is beyond ±90 and stands apart from the others.
     group
         The group of a NetCDF file or Zarr store; by default the root, or the only group that holds data.
     crs
-        The coordinate reference system of a file that has none, such as `"EPSG:28992"`. It must fit the file.
+        The reference system that the positions are in, such as `"EPSG:28992"`. It must not contradict the file, and
+        replaces only a system that cannot be read or does not fit its axes.
     encoding, delimiter, decimal, dayfirst
         How a table is written, where the file leaves it open.
     stations
@@ -73,14 +76,31 @@ def read(
     points
         Keep a table's rows as points, in their order, even if they form a grid or stations × time.
     sheet, layer
-        The sheet of a workbook, by its name or its place from 1, or the layer of a vector file.
+        The sheet of a workbook, by its name or its place from 1, or the layer of a vector file; by default the only
+        one that fits.
     skip_unplaced
         Leave out a table's rows that have no position, with a warning, instead of refusing them.
 
     Returns
     -------
     xarray.Dataset
-        Unpacked values, with NaN in the gaps. Bounds and the grid mapping are coordinates.
+        Unpacked values, with NaN in the gaps. Bounds and the grid mapping are coordinates. A raster has the variable
+        `value`, or one for each named band. A grid from a table marks the nodes that had a row as `listed`.
+
+    Notes
+    -----
+    - The valid range is in packed units, as in netCDF4-python, unless it is real and the stored values are whole. On an
+      array that is no longer as stored, it and the packing attributes only draw a warning.
+    - In bytes, cells that were never written count as values. In a GSLIB file, ±1e21 and beyond are gaps.
+    - A `fill_value` of 0 in Zarr format 2 draws a warning: zeros are values if every array has it, and else gaps.
+    - Time units without dates, such as "years since", and a spreadsheet's serial dates stay numbers, with a warning.
+      Numbers of days or hours become durations only if xarray or fieldblup wrote them so.
+    - A table without horizontal axes lies along its dates, the columns that form a complete grid, or the first of two
+      numeric columns; never along an identifier such as `id`.
+    - A time or a column `level`, `depth` or `layer` makes slices if it tells visits apart at two or more positions that
+      hold a quarter of the rows, so a stray repeat changes nothing.
+    - A header such as "Longitude (°W)" sets the sign. A hemisphere in a column of its own only draws a warning.
+    - Files without a time that repeat their positions become slices along `file`.
 
     Examples
     --------

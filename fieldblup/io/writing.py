@@ -36,13 +36,28 @@ def write(
     overwrite
         Replace an existing output.
     resume
-        Go on with an interrupted Zarr job. It must have the same model, input, target and chunks.
+        Go on with an interrupted Zarr job. It must have the same model, input, target, chunks, precision, compression
+        and attributes. A lazily read input counts as changed if its path, size or modification time has.
     compress
         Compress without loss; tables are never compressed.
     progress
         Show a progress bar, once the work has taken a moment.
     scheduler
         `"threads"`, `"processes"`, `"sync"` or a `distributed.Client`; by default the one that Dask is set to.
+
+    Notes
+    -----
+    - Workers write Zarr themselves, in parallel. For other formats the tiles return to this process, which holds about
+      256 MB of them at a time. Each task of `"processes"` gets its own copy of the fitted state; a cluster receives it
+      once.
+    - What NetCDF and Zarr forbid in a name becomes ``_``, with a warning, and the attribute `original_name` keeps the
+      name. Zarr stores its last chunks whole, so chunks that do not divide the map make a store larger.
+    - A result in NetCDF has y and x as its last dimensions, marked as axes, so that GDAL, GMT and CDO place it rightly.
+    - A GeoTIFF needs even horizontal axes, which are converted to the unit of their system. Writing one removes the
+      ``.aux.xml``, ``.aux``, ``.ovr`` and ``.msk`` files of the one that it replaces.
+    - A table starts with x and y, its rows follow the tiles, and bounds become columns such as `x_lower`. Text that
+      starts with ``=``, ``+``, ``-`` or ``@`` gets a leading apostrophe, so that a spreadsheet does not run it; `read`
+      removes that.
 
     Examples
     --------

@@ -107,6 +107,7 @@ class Design(Immutable):
         """The measure ζ that solves ∫K(t, s) ζ(dt) = LK(s): the predictor if the trend were known to be 0.
 
         The target is given as in `Field.predict`. Arrays give one measure each, along dimensions such as `target_x`.
+        With `neighbours` it is that of the target's neighbourhood.
 
         Examples
         --------
@@ -130,6 +131,8 @@ class Design(Immutable):
 
     def blue(self) -> Measure:
         """The measures G of the best linear unbiased estimator of the trend, one for each `term`.
+
+        With `neighbours` they use all observations, under Vecchia's approximation.
 
         Examples
         --------
@@ -241,17 +244,17 @@ class Design(Immutable):
     ) -> xr.Dataset:
         """The sites at which further values lower the mean MSE over a region most.
 
-        Sites are added one by one and then moved until no single move helps, from several starts. The result need
-        not be the best of all sets.
+        Sites are added one by one and then moved until no single move helps, from several starts for up to 64 sites.
+        The errors are exact for the sites chosen, but a better set may exist. A design with `neighbours` is refused.
 
         Parameters
         ----------
         count : int
-            How many sites.
+            How many sites, up to 200.
         region, where, derivative, **coords
             The targets over which the MSE is averaged, as in `Field.predict`.
         candidates : mapping, DataArray or Dataset, optional
-            The sites to choose from, given as targets are. By default, the region's.
+            The sites to choose from, given as targets are; up to 6,000. By default, the region's.
         noise : float or DataArray, optional
             The error variance of a new observation. By default, the model's.
 

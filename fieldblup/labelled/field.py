@@ -89,8 +89,9 @@ class Field(Immutable):
 
         Parameters
         ----------
-        target : mapping, DataArray or Dataset, optional
-            Targets by coordinate, or an object whose coordinates are used.
+        target : mapping, DataFrame, DataArray or Dataset, optional
+            Targets by coordinate, or an object whose coordinates are used. A GeoDataFrame's points are transformed to
+            the data's reference system.
         derivative : str or tuple of str
             A coordinate once per order, as in ``("x", "x")``. Along time it is per second.
         chunks : int, mapping or "auto", optional
@@ -109,6 +110,7 @@ class Field(Immutable):
         max_distance : float, str or timedelta, optional
             Leaves the targets empty that are farther than this from every observation of their slice. A number is in
             the coordinates' units, or in km for a kernel on the sphere, and ignores times; a time counts those alone.
+            A depth beside latitude and longitude does not count either.
         covariance : bool
             With several variables, adds the `error_covariance` between them at each target.
         **coords
@@ -122,6 +124,15 @@ class Field(Immutable):
             `prediction` and `standard_error`: the mean and standard deviation of the predictive distribution, in the
             data's units. The attributes name the `solver`, say whether the `standard_error_kind` is exact or
             approximate, and hold any `notes` and the model.
+
+        Notes
+        -----
+        Times may be given as ISO strings. A target with a NaN coordinate or covariate gives NaN. Targets that all lie
+        far outside the data get the trend, with a warning.
+
+        Noise is filtered out before a back-transform, so under a logarithm the mean of a new measurement is higher than
+        that of the field. A cell mean under a transform is that of at least 4 points a side, and its quantiles match
+        its mean and standard error.
 
         Examples
         --------
@@ -164,6 +175,16 @@ class Field(Immutable):
             holds weights on its points, which may have either sign and are not normalised.
         covariance : bool
             For regions, adds the `error_covariance` between them, along `region` and `other_region`.
+
+        Notes
+        -----
+        A geometry's x and y are the data's eastward and northward coordinates, and its edges are straight in its own.
+        It may have holes and parts; of a collection, the polygons count if it has any. An empty or invalid geometry, or
+        a point, is refused. The regions keep their order, and are labelled by the table's index. A class covariate is
+        given by region.
+
+        Under a transform the mean and the linear part of the variance are exact. The rest, and the quantiles, come from
+        200 to 20,000 seeded realisations, which takes up to seconds a region; there is no `covariance`.
 
         Examples
         --------
@@ -210,6 +231,7 @@ class Field(Immutable):
             DataArray of labels names each observation's block.
         folds : int, optional
             The blocks are dealt at random into so many folds, 5 by default. Without `blocks`, single sites are.
+            Each fold costs one `condition`, and the coordinate `fold` shows the split.
         seed : int
             For dealing the folds.
         derivative : str or tuple of str, optional
@@ -221,6 +243,16 @@ class Field(Immutable):
             On the data's labels: `observed`, `prediction`, `standard_error` (which includes the observation's noise),
             `residual`, `standardised_residual` (under a transform, that of the transformed value) and `outlier`, which
             marks values that are wildly out of line; a warning names them. `scores` and `plot.validation` take it.
+
+        Notes
+        -----
+        Leave-one-out withholds one number, so the derivatives and the other variables at its site stay; `folds` and
+        `blocks` withhold whole sites. An exact repeat without noise is withheld with its twin. An observation without
+        which the trend is undetermined gets NaN and a warning. Chunked data are read into memory.
+
+        An outlier is among the 3 (or 2%) highest scores, which exceed 8 robust standard deviations and 3 times the next
+        score. A score is the lesser of a value's residual and its distance from the median of its 8 nearest neighbours,
+        over its kriging error. It takes 20 values.
 
         Examples
         --------
@@ -254,6 +286,16 @@ class Field(Immutable):
         DataArray
             With the dimension `realisation` first. The attributes hold the `seed`, name the methods of the
             `simulation`, and say whether the `simulation_kind` is exact or approximate.
+
+        Notes
+        -----
+        Asking for more realisations keeps the earlier ones, and ``seed=int(draws.attrs["seed"])`` repeats a run. Slices
+        are drawn independently. A `Nugget` is drawn, and noise only with `include_noise`. Where `predict` gives an
+        upper bound, the spread is the exact error.
+
+        Each term of the kernel is drawn alone, by one of the methods ``markov``, ``circulant``, ``dense`` and
+        ``white``, which are exact, or else ``sequential``. Under that the mean is still the prediction, and only the
+        covariance is approximate.
 
         Examples
         --------

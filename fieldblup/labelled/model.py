@@ -57,7 +57,15 @@ class Model(Immutable, Specification):
 
     Notes
     -----
-    With a `Coregional` in the kernel, `trend`, `noise` and `transform` may each be a mapping by variable.
+    With a `Coregional` in the kernel, `trend`, `noise` and `transform` may each be a mapping by variable. A term
+    without a `Coregional` is common to all variables, but a plain `Nugget` is each one's own.
+
+    In a trend, ``"linear"`` and ``"quadratic"`` hold all powers of the kernel's coordinates up to that degree. Beside a
+    constant, a covariate's first class is the reference. A term that the data cannot determine is an error.
+
+    A model is ill-conditioned, and draws a warning, if its condition number exceeds 10¹², if that exceeds 10⁶ and the
+    data are far rougher than the kernel expects, or if a jitter had to be added. A grid's `Exponential`, `Matern32` and
+    `Matern52` axes stay accurate however long the length is.
 
     Examples
     --------
@@ -126,21 +134,53 @@ class Model(Immutable, Specification):
             In a Dataset, an attribute such as ``derivative = "x y"`` marks a variable as a derivative. A table has a
             row for each point: the coordinates (or a GeoDataFrame's points), any covariates, and one column of values.
             Several variables lie along their dimension, or come as a Dataset or a mapping, each on its own sites.
+            The values may be None beside derivatives, if the mean is known or the trend has no constant.
         derivatives : mapping, optional
             As in ``{"x": dzdx, ("x", "y"): dzdxdy}``, each on its own coordinates.
         support : mapping, optional
             ``{"x": Interval(a, b)}`` if the samples trace a continuous observation, or ``{"x": Cells(edges)}`` if
-            each value is a cell's mean.
+            each value is a cell's mean. With `neighbours`, all targets in a cell share its neighbourhood.
         neighbours : int or mapping, optional
-            Predict each target from so many nearest observations; of each variable, if there are several.
+            Predict each target from so many nearest observations, in the metric of the kernel's largest term; of each
+            variable, if there are several. A term of the trend that they cannot determine comes from all observations.
         solver : str
-            ``"dense"`` forces the plain reference solver.
+            ``"dense"`` forces the plain reference solver, and any other name of `Field.solver` that one.
         radius : float, optional
-            How far a neighbour may be, along the kernel's first axis. Without `neighbours`, all within it are used.
+            How far a neighbour may be, along the kernel's first axis. Alone, it takes all within it, up to 1,000.
         min_neighbours : int, optional
             A target with fewer is left empty.
         sectors : int, optional
-            Share the `neighbours` evenly between so many sectors around the target: 4 are quadrants.
+            Share the `neighbours` evenly between so many sectors around the target, out of the nearest 1,000: 4 are
+            quadrants, and 8 are octants under a radial kernel in three dimensions.
+
+        Notes
+        -----
+        Coordinates:
+
+        - Times count in seconds, whatever their storage resolution. Calendars cannot be mixed.
+        - A longitude, by its CF attributes or its name, is unwrapped onto the shortest arc that holds the labels, so
+          −90 is 270. The result keeps your labels. An axis that goes right round is cut between its last and first
+          label, unless the kernel has ``period=360`` or ``sphere=True``.
+        - Single precision that is even up to its rounding is taken as even.
+        - A vertical or time coordinate along several dimensions, as ``pres(level, lat, lon)``, makes columns that are
+          each predicted from their own levels. It is read whole, even if it is chunked.
+
+        Slices with the same gaps share a factorisation, and an empty slice gives NaN with a warning. An infinity, or a
+        NaN coordinate, noise or covariate under a value, is an error. Directions and class codes are kriged as plain
+        numbers, with a warning. Several variables need the same batch dimensions, and those at different sites are read
+        into memory.
+
+        An `Interval` needs:
+
+        - on its coordinate, one `Exponential`, `Matern32`, `Matern52`, `Brownian`, `IntegratedBrownian` or `Markov`
+          factor, common to all terms and without a period;
+        - no noise, nugget, local scale, `neighbours` or `Covariate`;
+        - the same samples on every line, without NaN, and within the largest step of both ends. A line that is all NaN
+          is left out.
+
+        Its samples are joined by local polynomials, of degree 3 for a kernel without derivatives and else of degree 5.
+        Derivatives along it sharpen those if they are on the same samples, and are otherwise not used. It can be
+        neither cross-validated nor simulated from.
 
         Examples
         --------
@@ -187,8 +227,9 @@ class Model(Immutable, Specification):
     ) -> Design:
         """Plan observations without having data.
 
-        `where` and each derivative are a mapping from coordinate to points, `Interval` or `Cells`, or a boolean
-        DataArray. `where` may be None if only derivatives are observed. The other arguments are as in `condition`.
+        `where` and each derivative are a mapping from coordinate or covariate to points, `Interval` or `Cells`, or a
+        boolean DataArray. Scattered points are ``{"x": ("site", xs), "y": ("site", ys)}``. `where` may be None if only
+        derivatives are observed. The other arguments are as in `condition`.
 
         Examples
         --------
@@ -203,7 +244,8 @@ class Model(Immutable, Specification):
     def simulate(self, n: int = 1, target: Any = None, *, seed: int | None = None, **coords: Any) -> xr.DataArray:
         """Draw `n` realisations without data, at targets that name every coordinate, as in `Field.simulate`.
 
-        Their mean is a known `trend`, or else 0, and they hold no noise. A transform is undone.
+        Their mean is a known `trend`, or else 0, and they hold no noise. A transform is undone. Under `PowerLaw`,
+        which fixes only differences, each is centred on 0. The result is never lazy.
 
         Examples
         --------
@@ -258,7 +300,8 @@ class Model(Immutable, Specification):
         """The Gaussian log-likelihood, summed over the slices of a batch. The arguments are as in `fit`.
 
         It is exact wherever `condition` has a direct solver. Elsewhere it is Vecchia's, with a warning that says so.
-        Under a transform it includes the Jacobian, so it is that of the data in their own units.
+        Under a transform it includes the Jacobian, so it is that of the data in their own units, and compares between
+        transforms; with ``method="ml"`` it does so in any units.
 
         Examples
         --------
@@ -281,7 +324,8 @@ class Model(Immutable, Specification):
 
         `region` maps each coordinate to its two ends, and `derivatives` lists those observed at every node too. The
         spacings keep the ratio of the kernel's lengths. The result has the nodes as coordinates, a `spacing_<name>`
-        for each, and the largest `standard_error` in the region.
+        for each, and the largest `standard_error` in the region, which is sought in the cells at the edges and in some
+        between them. The search ends at 4,000,000 nodes; under a radial kernel, ``neighbours=30`` makes it faster.
 
         Examples
         --------

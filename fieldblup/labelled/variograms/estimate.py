@@ -47,7 +47,7 @@ def variogram(
         With three coordinates, degrees by which each direction is lifted towards the third, as a kernel's `dip` is.
     tolerance : float, optional
         Degrees around a direction. By default 90 over their number, as in gstat; but 22.5 with `dips` or for a
-        single direction, where gstat takes 90 and so all pairs.
+        single direction, where gstat takes 90 and so all pairs. A pair on an edge counts in both directions.
     estimator : {"matheron", "cressie"}
         Cressie and Hawkins's, ½ (mean √|difference|)⁴ / (0.457 + 0.494 / pairs), resists outliers.
     trend : str or list

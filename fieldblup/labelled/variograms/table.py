@@ -78,7 +78,9 @@ class Variogram(Binned):
     def fit(self, kernel: Kernel) -> Kernel:
         """Estimate what a kernel leaves out by least squares, with gstat's weights: pairs over squared distance.
 
-        As in `Model.fit`, what was given stays fixed. Anisotropy needs a variogram with `directions`.
+        As in `Model.fit`, what was given stays fixed. A length for each coordinate needs a variogram with two
+        `directions`, and an angle three. A third length, `dip` or `roll` needs `dips`, and a direction for each open
+        length and angle.
 
         Examples
         --------

@@ -24,6 +24,9 @@ class NormalScore(Transform):
     linear between its entries and level beyond them, so no result leaves the data's range. Equal values, such as
     zeros, take their middle rank, and their whole stretch of scores gives that value back.
 
+    Of more than two million values a seeded sample makes the table, and chunked data are read for it. This is the
+    slowest transform, at a few µs a target; `scores` takes about 0.5 ms a value.
+
     Examples
     --------
     >>> fb.NormalScore.of(np.array([0.0, 0.0, 1.0, 50.0])).forward(np.array([0.0, 1.0, 50.0])).round(2)

@@ -79,12 +79,21 @@ class BoxCox(Transform):
     """y = ((z + shift)^power − 1) / power, or ln(z + shift) for the power 0.
 
     With a positive power the data may lie on the bound −shift, and every y with 1 + power · y < 0 gives that bound:
-    a dry place has a probability. With a negative power z has no mean, and results hold the median.
+    a dry place has a probability. With a negative power z has no mean, and results hold the median, with half the
+    width of the central 68% interval as its error. ``BoxCox(1)`` adds the bound and changes nothing else.
 
     Parameters
     ----------
     power : float or "estimate"
     shift : float
+
+    Notes
+    -----
+    ``"estimate"`` takes the power from −2 (0.05 with zeros) to 3 by profile likelihood. Under REML the Jacobian counts
+    for n − p of the n values, so that the power does not depend on the units. A negative power gives way to 0 unless it
+    is likelier at the 95% level.
+
+    Values with z^power below 1e-9 would lose their digits: change the unit. Chunked data are not checked for that.
 
     Examples
     --------
