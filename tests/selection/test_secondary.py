@@ -73,7 +73,7 @@ def test_a_given_model_and_a_covariate_of_the_data_alone():
 def test_a_dataset_is_cokriged_under_a_joint_model():
     u, v = points(0.9, 40)
     model = fb.Model(fb.Coregional("variable", ["u", "v"], [[1, 0.8], [0.8, 1]]) * fb.Exponential(XY, 15))
-    data = xr.merge([u.where(u.site < 20), v])
+    data = xr.merge([u.where(u.site < 20), v], compat="equals")
     expected = model.condition(data).predict(x=[50.0], y=[40.0]).prediction
     np.testing.assert_allclose(data.blup.interp(x=[50.0], y=[40.0], model=model)[["u", "v"]].to_array(), expected)
 
