@@ -10,7 +10,7 @@ import shapely
 import xarray as xr
 
 from fieldblup.errors import InputError, listed, warn
-from fieldblup.io import formats
+from fieldblup.io import formats, geojson
 from fieldblup.io.columns import Table
 from fieldblup.io.frames import table_of, with_points
 from fieldblup.io.names import match
@@ -32,6 +32,7 @@ def read(path: Path, options: Reading) -> Table | xr.Dataset:
     frame = pd.DataFrame(
         dict(zip(about["fields"], fields, strict=True)), None if binary is None else pd.RangeIndex(len(binary))
     )
+    geojson.check_complete(path, len(frame), options.skip_unplaced)
     table = table_of(frame, path, options)
     if binary is None:
         return table

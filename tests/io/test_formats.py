@@ -1,6 +1,7 @@
 """The formats that are only read, compressed files, and series of files."""
 
 import gzip
+import json
 import sys
 import zipfile
 
@@ -134,6 +135,27 @@ def test_a_layer_is_chosen_and_only_points_are_read():
     wells.to_file("a.gpkg", layer="springs")
     with pytest.raises(InputError, match="--layer"):
         read("a.gpkg")
+
+
+@pytest.mark.parametrize("form", ["collection", "lines", "records"])
+def test_a_malformed_geojson_feature_is_not_lost_silently(tmp_path, form):
+    def saved(features):
+        texts = {
+            "collection": json.dumps({"type": "FeatureCollection", "features": features}, indent=1),
+            "lines": "\n".join(map(json.dumps, features)),
+            "records": "".join(f"\x1e{json.dumps(each)}\n" for each in features),
+        }
+        (path := tmp_path / ("a.geojson" if form == "collection" else "a.geojsonl")).write_text(texts[form])
+        return path
+
+    features = json.loads(geopandas.GeoDataFrame(ROWS[["v"]], geometry=shapely.points(ROWS.x, ROWS.y)).to_json())
+    first, second, third = features["features"]
+    assert read(saved([first, second, third])).v.values.tolist() == [1.234, 2.5, 4]
+    damaged = saved([first, second | {"type": "Featur"}, third])
+    with pytest.raises(InputError, match="1 of the 3 entries"):
+        read(damaged)
+    with pytest.warns(FieldblupWarning, match="1 of the 3 entries"):
+        assert read(damaged, skip_unplaced=True).v.values.tolist() == [1.234, 4]
 
 
 def test_geojson_in_metres_is_not_taken_for_degrees(tmp_path):
