@@ -58,6 +58,10 @@ class Input:
         """The northward and the eastward coordinate, if the field lies along both."""
         return horizontal(self.first.drop_vars([name for name in self.first.coords if name not in self.along]))
 
+    def beside_plane(self) -> "Input":
+        """As if the field lay along its other coordinates alone."""
+        return replace(self, along=tuple(name for name in self.along if name not in (self.plane or ())))
+
     def on(self, dataset: xr.Dataset, along: tuple[str, ...]) -> "Input":
         """The same variables of a dataset with other coordinates."""
         derivatives = {order: dataset[array.name] for order, array in self.derivatives.items()}

@@ -1,5 +1,6 @@
 """Covariates and masks: taken from the file that has them, and sampled from a raster where points lack them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,11 +10,12 @@ import xarray as xr
 
 from fieldblup import limits
 from fieldblup.cli.inputs import Input, read_beside
+from fieldblup.cli.projection import Projection, of_other
 from fieldblup.cli.targets import Targets, in_frame_of
 from fieldblup.errors import InputError, listed, warn
 from fieldblup.io.axes import unwrapped
 from fieldblup.io.layout import LISTED
-from fieldblup.labelled.roles import comes_round
+from fieldblup.labelled.roles import comes_round, horizontal
 
 
 @dataclass(frozen=True)
@@ -36,13 +38,32 @@ class Layer:
         return cls("mask", Path(text), True) if Path(text).exists() else cls.parse(text, True)
 
 
+def read_layer(name: str, path: Path, found: Input) -> tuple[xr.DataArray, Projection | None]:
+    """A file's variable of that name, or its only one; with its system if that is not the input's."""
+    dataset = read_beside(path, found, [name])
+    if name not in dataset:
+        if len(dataset := read_beside(path, found, None)) != 1:
+            raise InputError(f"{path} has no {name!r}, but {listed(dataset)}. Choose one as NAME=FILE.")
+        dataset = dataset.rename({next(iter(dataset)): name})
+    if (projection := of_other(found, dataset[name])) is not None:
+        return in_frame_of(found.beside_plane(), dataset, path)[name], projection
+    array = in_frame_of(found, dataset, path)[name]
+    ours, theirs = found.plane, horizontal(array)
+    if ours and theirs and not set(ours) <= set(array.coords) and not set(array.dims) <= set(found.first.dims):
+        raise InputError(
+            f"{path} lies along {listed(theirs)} and {found.path} along {listed(ours)}, and one of them states no "
+            "reference system. Name the input's with --crs, or reproject one of them."
+        )
+    return array, None
+
+
 def with_covariates(found: Input, targets: Targets, layers: Sequence[Layer]) -> tuple[Input, Targets]:
     """Both with each covariate as a coordinate."""
     observed, wanted = {}, {}
     for layer in layers:
         own, like, raster = sources_of(layer, found, targets)
         at_data = _first(layer, found.first, found, "observations", None if layer.file else own, raster, like)
-        _check_observed(layer, at_data, found)
+        _check_observed(layer, at_data, found, raster)
         observed[layer.name] = _typed(at_data, layer)
         wanted[layer.name] = _typed(_at_targets(layer, found, targets, own, like, raster), layer)
     return found.with_coords(observed), replace(targets, points=targets.points.assign_coords(wanted))
@@ -77,24 +98,21 @@ def wanted_cells(
 def sources_of(layer: Layer, found: Input, targets: Targets) -> list[xr.DataArray | None]:
     """The layer in the input, in the file of targets and in its own file, each if it is there."""
     files = (found.dataset, targets.like)
-    arrays = [_reduced(each[layer.name], found) if each is not None and layer.name in each else None for each in files]
+    arrays = [
+        _reduced(each[layer.name], found.along) if each is not None and layer.name in each else None for each in files
+    ]
     if layer.file is None:
         if all(array is None for array in arrays):
             raise InputError(f"Neither {found.path} nor a --like file has {layer.name!r}. Give {layer.name}=FILE.")
         return [*arrays, None]
-    dataset = read_beside(layer.file, found, [layer.name])
-    if layer.name not in dataset:
-        dataset = read_beside(layer.file, found, None)
-        if len(dataset) != 1:
-            raise InputError(f"{layer.file} has no {layer.name!r}, but {listed(dataset)}. Choose one as NAME=FILE.")
-        dataset = dataset.rename({next(iter(dataset)): layer.name})
-    return [None, None, _reduced(in_frame_of(found, dataset, layer.file)[layer.name], found)]
+    array, projection = read_layer(layer.name, layer.file, found)
+    return [None, None, _reduced(array, (*found.along, *(projection.names if projection else ())))]
 
 
-def _reduced(array: xr.DataArray, found: Input) -> xr.DataArray:
+def _reduced(array: xr.DataArray, along: Sequence[str]) -> xr.DataArray:
     """Without the dimensions of slices along which nothing changes, such as time for a station's height."""
     array = array.compute()
-    spatial = {dim for name in found.along if name in array.coords for dim in array[name].dims}
+    spatial = {dim for name in along if name in array.coords for dim in array[name].dims}
     for dim in [str(dim) for dim in array.dims if dim not in spatial]:
         first = array.isel({dim: array.notnull().argmax(dim)}, drop=True).drop_vars(dim, errors="ignore")
         if ((array.variable == first.variable) | array.variable.isnull()).all():
@@ -112,24 +130,37 @@ def _first(
 ) -> xr.Variable:
     """The layer at the positions `at`, from the first source that lies on them or is a raster."""
     for array in (each for each in sources if each is not None):
-        names = [name for name in found.along if name in array.coords and array[name].ndim]
-        if all(array[name].variable.equals(at[name].variable) for name in names):
+        theirs = of_other(found, array) if layer.file else None
+        shared = found.along if theirs is None else found.beside_plane().along
+        names = [name for name in shared if name in array.coords and array[name].ndim]
+        if theirs is None and all(array[name].variable.equals(at[name].variable) for name in names):
             return array.variable
-        if all(name in array.dims for name in names):
-            return _sampled(array, {name: at[name].variable for name in names}, layer.classes)
+        if all(name in array.dims for name in (*names, *(theirs.names if theirs else ()))):
+            return _sampled(array, _positions(layer, at, found, names, theirs), layer.classes)
     raise InputError(
         f"{layer.name!r} is known only at other points than the {what}. "
         f"Give a raster of it as {layer.name}=FILE, or a --like file that has it."
     )
 
 
-def _sampled(raster: xr.DataArray, at: dict[str, xr.Variable], classes: bool) -> xr.Variable:
-    """Bilinear values; the nearest cell's for classes, beside a gap and in the outer half cell; NaN outside."""
-    cells = np.prod([float(size) for size in {d: n for each in at.values() for d, n in each.sizes.items()}.values()])
+def _positions(
+    layer: Layer, at: xr.DataArray | xr.Dataset, found: Input, names: Sequence[str], theirs: Projection | None
+) -> dict[str, xr.Variable]:
+    """Where to sample a raster: along `names`, and along its own axes if it is in another system."""
+    plane = (found.plane or ()) if theirs else ()
+    cells = math.prod({dim: size for name in (*names, *plane) for dim, size in at[name].sizes.items()}.values())
     if cells > limits.EAGER_CELLS // 4:
         raise InputError(
-            f"{raster.name!r} would be sampled at {cells:.3g} targets in memory. Predict the region in parts."
+            f"{layer.name!r} would be sampled at {cells:.3g} targets in memory. Predict the region in parts."
         )
+    positions = {name: at[name].variable for name in names}
+    if theirs and plane and (ours := Projection.of(found.first, plane)):
+        positions |= theirs.positions(Projection(ours.crs, (at[plane[0]], at[plane[1]])))
+    return positions
+
+
+def _sampled(raster: xr.DataArray, at: dict[str, xr.Variable], classes: bool) -> xr.Variable:
+    """Bilinear values; the nearest cell's for classes, beside a gap and in the outer half cell; NaN outside."""
     places = {name: _fractional_index(raster[name], positions) for name, positions in at.items()}
     values = raster.variable.to_base_variable()
     nearest = values.isel({name: place.fillna(0).round().astype(int) for name, place in places.items()})
@@ -166,14 +197,18 @@ def _fractional_index(axis: xr.DataArray, positions: xr.Variable) -> xr.Variable
     return xr.Variable(positions.dims, np.where((at >= low) & (at <= high), np.interp(at, nodes, order), np.nan))
 
 
-def _check_observed(layer: Layer, values: xr.Variable, found: Input) -> None:
+def _check_observed(layer: Layer, values: xr.Variable, found: Input, raster: xr.DataArray | None) -> None:
     if not values.isnull().any():
         return
     lacking = int((values.isnull() & found.first.variable.notnull()).sum())
     if lacking:
+        theirs = None if raster is None else of_other(found, raster)
+        moved = (
+            f" The files differ in their projection or datum: {layer.file} is in {theirs.crs.name}." if theirs else ""
+        )
         raise InputError(
             f"{lacking} observations in {found.path} have no {layer.name!r}: it has gaps there, "
-            "or does not cover them. Fill its gaps (fieldblup fill), or leave those observations out."
+            f"or does not cover them.{moved} Fill its gaps (fieldblup fill), or leave those observations out."
         )
 
 

@@ -65,7 +65,7 @@ class Source:
     secondary: tuple[str, ...] = _many(
         "--secondary",
         "NAME[=FILE]",
-        "Another variable that may help to predict it: from FILE, or else from the input and the --like file.",
+        "Another variable that may help: from FILE, or else from the input and a --like file in the same system.",
     )
     slopes: tuple[str, ...] = _many(
         "--observed-derivative",

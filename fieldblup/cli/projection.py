@@ -42,6 +42,10 @@ class Projection:
         crs = plane and systems.known_crs(data, *plane)
         return cls(crs, (data[plane[0]], data[plane[1]])) if plane and crs else None
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(str(axis.name) for axis in self.axes)
+
     def positions(self, other: Projection) -> dict[str, xr.Variable]:
         """The positions of another's axes, under this one's names and in its units."""
         moved = {}
@@ -54,21 +58,30 @@ class Projection:
 
 
 def of_like(found: Input, path: Path) -> Projection | None:
-    """The system of a file of targets, if both it and the input's are known and they differ."""
+    """The system of a file of targets, as in `of_other`."""
+    return of_other(found, read_beside(path, found, [], points=True)) if _has_system(found) else None
+
+
+def _has_system(found: Input) -> bool:
     first, plane = found.first, found.plane
-    if plane is None or not (systems.grid_mappings(first) or systems.in_degrees(first, *plane)):
+    return plane is not None and bool(systems.grid_mappings(first) or systems.in_degrees(first, *plane))
+
+
+def of_other(found: Input, data: xr.Dataset | xr.DataArray) -> Projection | None:
+    """The system of other data, if both it and the input's are known and they differ."""
+    first, plane = found.first, found.plane
+    if plane is None or not _has_system(found):
         return None
-    like = read_beside(path, found, [], points=True)
-    own = [find(name, like.coords) for name in plane]
-    theirs = (own[0], own[1]) if own[0] and own[1] else horizontal(like)
+    own = [find(name, data.coords) for name in plane]
+    theirs = (own[0], own[1]) if own[0] and own[1] else horizontal(data)
     if theirs is None:
         return None
-    if systems.is_geographic(first[plane[0]]) == systems.is_geographic(like[theirs[0]]) and not (
-        systems.grid_mappings(first) and systems.grid_mappings(like)
+    if systems.is_geographic(first[plane[0]]) == systems.is_geographic(data[theirs[0]]) and not (
+        systems.grid_mappings(first) and systems.grid_mappings(data)
     ):
         return None
     try:
-        ours, other = Projection.of(first, plane), Projection.of(like, theirs)
+        ours, other = Projection.of(first, plane), Projection.of(data, theirs)
     except InputError:  # it is refused later, unless both files state the same
         return None
     return other if ours and other and systems.displacement(ours.crs, other.crs, *other.axes) else None
@@ -126,8 +139,7 @@ class Detour:
         """The targets of the map, as the field takes them."""
         ours = Projection.of(self.found.first, self.found.plane)
         assert ours is not None  # it has been reprojected
-        plane = [axis.name for axis in self.map.axes]
-        others = {name: each for name, each in asked.items() if name not in plane}
+        others = {name: each for name, each in asked.items() if name not in self.map.names}
         return {
             name: self._hidden(each) if set(getattr(each, "dims", ())) & self.dims.keys() else each
             for name, each in (others | ours.positions(self.map)).items()

@@ -16,9 +16,10 @@ from fieldblup.cli import outputs
 from fieldblup.cli.job import Job
 from fieldblup.cli.layers import sources_of
 from fieldblup.cli.options import Output, Where
+from fieldblup.cli.projection import of_other
 from fieldblup.cli.targets import planned
 from fieldblup.errors import InputError, listed, warn
-from fieldblup.io import formats
+from fieldblup.io import formats, geojson
 from fieldblup.io.columns import escaped
 from fieldblup.io.levels import one_variable_a_level
 from fieldblup.io.table import record_of
@@ -56,6 +57,7 @@ def read(path: Path) -> Any:
         regions = geopandas.read_file(path.resolve(), layer=layers[0])
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
         raise InputError(f"Cannot read regions from {path}: {error}") from error
+    geojson.check_complete(path, len(regions))
     check_geometries(regions)
     if regions.crs is not None and regions.crs.is_geographic and (abs(regions.total_bounds[1::2]) > 90.001).any():
         warn(f"{path} claims to be in degrees, but its positions cannot be. They are taken to be in the data's system.")
@@ -69,6 +71,11 @@ def options(job: Job, where: Where, output: Output) -> dict[str, Any]:
     given |= {name: plan.make() for name, plan in planned(where.grid, "--grid", job.found).items()}
     for layer in job.covariates:
         own, _, raster = sources_of(layer, job.found, job.targets)
+        if raster is not None and not layer.classes and (theirs := of_other(job.found, raster)):
+            raise InputError(
+                f"With --regions, {layer.file} must be in the system of the input, not in {theirs.crs.name}. "
+                "Reproject it."
+            )
         grid = own if raster is None else raster
         if grid is not None and not layer.classes and set(grid.dims) == set(job.found.plane or ()):
             given[layer.name] = grid

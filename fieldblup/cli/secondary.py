@@ -9,10 +9,10 @@ import pandas as pd
 import xarray as xr
 
 import fieldblup as fb
-from fieldblup.cli.inputs import Input, read_beside, read_input
-from fieldblup.cli.layers import Layer
+from fieldblup.cli.inputs import Input, read_input
+from fieldblup.cli.layers import Layer, read_layer
 from fieldblup.cli.options import Source
-from fieldblup.cli.targets import in_frame_of
+from fieldblup.cli.projection import Projection, reprojected
 from fieldblup.errors import InputError, listed
 from fieldblup.labelled.crs import grid_mappings
 from fieldblup.model.kernels.coregional import variables_of
@@ -53,12 +53,11 @@ def read_secondary(
 
 
 def _from_file(path: Path, name: str, found: Input) -> xr.Dataset:
-    dataset = read_beside(path, found, [name])
-    if name not in dataset:
-        if len(dataset := read_beside(path, found, None)) != 1:
-            raise InputError(f"{path} has no {name!r}, but {listed(dataset)}. Choose one as --secondary NAME=FILE.")
-        dataset = dataset.rename({next(iter(dataset)): name})
-    return in_frame_of(found, dataset, path)[[name]]
+    array, theirs = read_layer(name, path, found)
+    if theirs is None or (ours := Projection.of(found.first, found.plane)) is None:
+        return array.to_dataset()
+    other = replace(found, dataset=array.to_dataset(), values=array, derivatives={}, along=theirs.names)
+    return reprojected(other, ours).dataset
 
 
 def _as_points(parts: Sequence[xr.Dataset], name: str, found: Input) -> xr.Dataset:

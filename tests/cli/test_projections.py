@@ -3,11 +3,13 @@
 import json
 from pathlib import Path
 
+import geopandas
 import numpy as np
 import pandas as pd
 import pyproj
 import pytest
 import rasterio
+import shapely
 import xarray as xr
 from command_line import refused, run
 
@@ -97,6 +99,63 @@ def test_covariates_and_masks_come_from_the_map_in_its_own_system():
         model.replace(kernel=1e-6 * model.kernel, trend=["constant", fb.Covariate("c")]).save(f"{source}_c.json")
         run(f"predict {source}.csv {source}.nc --like c.tif --model {source}_c.json --mask c {more}")
     xr.testing.assert_allclose(fb.read("degrees.nc").prediction, fb.read("metres.nc").prediction, atol=1e-3)
+
+
+def slope_in(system):
+    """A plane in UTM, on a raster in any system."""
+    move = pyproj.Transformer.from_crs(UTM, system, always_xy=True).transform
+    west, east, south, north = (end(at) for at in move(*np.meshgrid(X, Y)) for end in (np.min, np.max))
+    x, y = (low + (high - low) * np.linspace(-0.1, 1.1, 25) for low, high in ((west, east), (south, north)))
+    utm_x, utm_y = move(*np.meshgrid(x, y), direction="INVERSE")
+    values = (utm_x - X[0] + 2 * (utm_y - Y[0])) / 1000
+    return with_crs(xr.Dataset({"c": (("y", "x"), values)}, {"y": y, "x": x}), system)
+
+
+@pytest.mark.parametrize("system", ["EPSG:32634", "EPSG:4326"])
+@pytest.mark.parametrize("source", [f"metres.csv --crs {UTM}", f"degrees.csv --to-crs {UTM}"])
+def test_a_covariate_and_a_mask_are_sampled_in_their_own_system(survey, source, system):
+    fb.write(slope := slope_in(system), "slope.tif")
+    fb.write(slope.where(slope.c > 0.9), "mask.tif")
+    (model := METRES.replace(trend=["constant", fb.Covariate("c")])).save("m.json")
+    run(f"predict {source} out.nc {GRID} --model m.json --covariate c=slope.tif --mask mask.tif")
+    grid = xr.Dataset(coords={"y": Y, "x": X})
+    data, grid = (at.assign_coords(c=(at.x - X[0] + 2 * (at.y - Y[0])) / 1000) for at in (survey, grid))
+    expected = model.condition(data, solver="dense").predict(grid).prediction.where(grid.c > 0.9)
+    np.testing.assert_allclose(fb.read("out.nc").prediction.sortby("y"), expected.transpose("y", "x"), atol=1e-5)
+
+
+def test_a_covariate_that_cannot_be_placed_is_refused():
+    fb.write(slope_in("EPSG:4326").rename(y="lat", x="lon"), "slope.nc")
+    assert "Name the input's with --crs" in refused(f"predict metres.csv out.nc {GRID} --covariate c=slope.nc")
+    geopandas.GeoSeries([shapely.box(X[0], Y[0], X[1], Y[1])], crs=UTM).to_file("area.gpkg")
+    job = f"predict metres.csv out.csv --crs {UTM} --covariate c=slope.nc --regions area.gpkg"
+    assert "must be in the system of the input" in refused(job)
+
+
+@pytest.mark.parametrize(
+    "job",
+    [
+        f"degrees.csv --to-crs {UTM} --secondary w=w_degrees.csv",
+        f"degrees.csv --to-crs {UTM} --secondary w=w_metres.nc",
+        f"both.csv --to-crs {UTM} --secondary w",
+        f"metres.csv --crs {UTM} --secondary w=w_degrees.csv",
+    ],
+)
+def test_a_secondary_variable_moves_into_the_system_of_the_model(survey, job):
+    x, y = np.random.default_rng(1).uniform([[X[0]], [Y[0]]], [[X[-1]], [Y[-1]]], (2, 20))
+    w = xr.DataArray(np.cos(x / 150), {"x": ("site", x), "y": ("site", y)}, "site", name="w")
+    fb.write(with_crs(w.to_dataset(), UTM), "w_metres.nc")
+    table = pd.DataFrame(dict(zip(("lon", "lat"), TO_DEGREES(x, y), strict=True)) | {"w": w})
+    table.to_csv("w_degrees.csv", index=False)
+    pd.concat([pd.read_csv("degrees.csv"), table]).to_csv("both.csv", index=False)
+    model = METRES.replace(kernel=fb.Coregional("variable", ["v", "w"], [[1, 0.9], [0.9, 1]]) * METRES.kernel)
+    model.save("m.json")
+    run(f"predict {job} out.nc {GRID} --var v --model m.json")
+    data = {"v": survey.drop_vars(["lon", "lat"]), "w": w}
+    expected = model.condition(data, solver="dense").predict(y=Y, x=X, variable="v").prediction
+    found = fb.read("out.nc")
+    np.testing.assert_allclose(found.prediction.sortby("y"), expected.transpose("y", "x"), atol=1e-6)
+    assert "UTM zone 33N" in found.spatial_ref.crs_wkt
 
 
 @pytest.mark.parametrize(

@@ -51,6 +51,11 @@ def test_without_a_model_and_with_a_covariate(height, regions):
     np.testing.assert_allclose(pd.read_csv("means.csv").prediction, truth, atol=0.03)
 
 
+def test_a_malformed_region_is_not_lost_silently(height, regions):
+    Path("areas.geojson").write_text(regions.to_json().replace('"Feature"', '"Featur"', 1))
+    assert "1 of the 2 entries" in refused("predict in.nc out.csv --regions areas.geojson")
+
+
 def test_refusals(height, regions):
     geopandas.GeoSeries([shapely.Polygon([(0, 0), (1, 1), (1, 0), (0, 1)])], crs=3857).to_file("bow.gpkg")
     assert "Self-intersection" in refused("predict in.nc out.csv --regions bow.gpkg")

@@ -57,7 +57,7 @@ def test_a_depth_that_the_model_does_not_span_is_named(model, block):
 @pytest.mark.parametrize(
     ("ours", "theirs"), [(3413, 3031), (32633, 32634), (32631, 23031), (4326, 3857), (2263, 32118)]
 )
-def test_a_covariate_in_another_system_is_refused(model, height, ours, theirs):
+def test_the_same_numbers_in_another_system_are_not_the_same_places(model, height, ours, theirs):
     model.replace(trend=["constant", fb.Covariate("c")]).save("drift.json")
     for name, code in (("ours.nc", ours), ("theirs.nc", theirs)):
         bare = height.to_dataset().drop_attrs()
