@@ -14,9 +14,10 @@ import numpy as np
 from fieldblup.errors import InputError, listed
 from fieldblup.kriging.observations import Observations
 from fieldblup.linalg.arrays import Array
-from fieldblup.linalg.tensors import Product, multiplied
+from fieldblup.linalg.tensors import CACHED, Product, blocks, multiplied
+from fieldblup.linalg.threads import LARGE, for_each
 from fieldblup.measures.quadrature import adaptive, unit_rule
-from fieldblup.measures.sites import Functional, Sites
+from fieldblup.measures.sites import Functional, Sites, window
 from fieldblup.model.kernels.coregional import ByVariable, Coregional
 from fieldblup.model.kernels.markov import Vectorised
 from fieldblup.model.trend import DEGREES, Covariate, Function, Power, Trend, TrendTerm, terms_of
@@ -261,7 +262,7 @@ class Basis:
         return Columns(observations, self.product, separable=not any(column.covariate for column in self._columns))
 
     def add_mean(self, out: Array, coefficients: Array, sites: Sites) -> None:
-        """Add θᵀLf to each row of `out`, with one pass over it for each shape of term."""
+        """Add θᵀLf to each row of `out`, with one addition for each shape of term."""
         factors = self.product(sites)
         parts: list[Array] = [self.known_mean(sites)] if self.has_known_mean else []
         for k, theta in enumerate(coefficients.T):
@@ -274,8 +275,14 @@ class Basis:
                 totals.append(part)
             else:
                 totals[host] = totals[host] + part
-        for total in totals:
-            out += total
+
+        def add(rows: slice) -> None:
+            piece = (slice(None), rows, *[slice(None)] * out.ndim)[: out.ndim]
+            for total in totals:
+                out[piece] += window(total, piece[out.ndim - total.ndim :])
+
+        is_large = out.size > LARGE and out.ndim > 1
+        for_each(add, blocks(out.shape[1], out[:, 0].size, 4 * CACHED) if is_large else [slice(None)], is_large)
 
     def to_user(self) -> Array:
         """T such that Tθ are the coefficients of the terms as the user wrote them."""

@@ -21,6 +21,7 @@ from fieldblup.kriging.solvers.extra import sections
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.cholesky import CURE
 from fieldblup.linalg.tensors import Product, blocks, multiplied, spanned
+from fieldblup.linalg.threads import one_blas_thread
 from fieldblup.measures.sites import Sites
 
 
@@ -32,6 +33,7 @@ class Blue:
     D = N(NᵀCN)⁻¹Nᵀ and G = Dζ_f + (I − DC)G₀.
     """
 
+    @one_blas_thread()
     def __init__(
         self, values: Array, gram: Array, dual: Array, certain: Array, constraints: Constraints | None = None
     ) -> None:
@@ -53,6 +55,7 @@ class Blue:
             self.fixed = solution - self.covariance @ gram @ solution
             self.weights += self.fixed @ constraints.weights
 
+    @one_blas_thread()
     def split(self, data: Array) -> tuple[Array, Array]:
         """θ̂ for each row of data, and the residuals."""
         coefficients = data @ self.weights.T

@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from fieldblup.linalg.arrays import Array
-from fieldblup.linalg.tensors import UNTHREADED, Product, multiplied, spanned
-from fieldblup.linalg.threads import for_each
+from fieldblup.linalg.tensors import CACHED, Product, blocks, multiplied, spanned
+from fieldblup.linalg.threads import LARGE, for_each, one_blas_thread
 from fieldblup.measures.sites import window
 
 
@@ -54,10 +54,13 @@ def _multiplied_out(pairs: Sequence[tuple[Array, Array]], finish: Callable[[Arra
     out = np.empty((len(left), right.shape[1]))
     # Each piece is finished while it is in the cache, unless a high rank makes the product the larger cost.
     width = min(out.shape[1], 4096)
-    height = max(1, (UNTHREADED if len(right) <= 12 else 2**27) // (len(right) * width))
-    for row, column in itertools.product(range(0, len(out), height), range(0, out.shape[1], width)):
-        rows, columns = slice(row, row + height), slice(column, column + width)
-        finish(np.matmul(left[rows], right[:, columns], out=out[rows, columns]))
+    strips = blocks(len(out), width, CACHED * (2 if len(right) <= 12 else 8))
+
+    def write(piece: tuple[slice, slice]) -> None:
+        finish(np.matmul(left[piece[0]], right[:, piece[1]], out=out[piece]))
+
+    with one_blas_thread():
+        for_each(write, list(itertools.product(strips, blocks(out.shape[1], 1, width))), out.size > LARGE)
     return out
 
 
@@ -82,7 +85,7 @@ def _term_by_term(
                 mse += np.einsum("i...,i...->...", np.tensordot(covariance, c, 1), c)
         _root(mse)
 
-    for_each(finish, range(0, len(out), step), out.size > 2**22)
+    for_each(finish, range(0, len(out), step), out.size > LARGE)
     return out
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -12,15 +13,16 @@ import scipy
 
 from fieldblup import limits
 from fieldblup.linalg.arrays import Array
+from fieldblup.linalg.threads import LARGE, for_each, one_blas_thread
 
 Product: TypeAlias = list[Array]
 """Rows of products, kept as factors. Each factor has the rows first, and then broadcasts to the targets."""
 
-UNTHREADED = 2**18
-"""Multiplications up to which OpenBLAS keeps a product on one thread.
-
-Hundreds of products just above this gain nothing from threads, and run ten times slower when the cores are busy.
-"""
+CACHED = 2**17
+"""The numbers in a piece of work that stays in the processor's cache."""
+_UNTHREADED, _SHARED, _HUGE = 2**13, 2**25, 2**34
+"""Multiplications from which a product may wake the threads of BLAS, is worth ours, and is best left to BLAS."""
+_RUN = 16
 
 
 class Operator(Protocol):
@@ -62,20 +64,45 @@ class Band:
         low, high = int(self.start.min()), int(self.start.max()) + self.values.shape[1]
         return slice(low, high), Band(self.start - low, self.values, high - low)
 
-    def apply(self, x: Array) -> Array:
-        """Neighbouring rows share a few columns, so each run of rows is a small dense product written in place."""
-        count, run = len(self.start), 32
-        firsts = np.arange(0, count, run)
+    @cached_property
+    def _runs(self) -> tuple[Array, Array] | None:
+        """Neighbouring rows share a few columns: the first of those for each run of rows, and its dense block."""
+        firsts = np.arange(0, len(self.start), _RUN)
         low = np.minimum.reduceat(self.start, firsts)
-        high = np.maximum.reduceat(self.start, firsts) + self.values.shape[1]
-        width = int((high - low).max())
-        if x.shape[0] * x.shape[2] < 32 or width > 5 * run:
-            return along_columns(sparse_rows(self.index, self.values, self.columns).dot, x, 1)
-        dense_runs = Band(self.start - np.repeat(low, run)[:count], self.values, width).dense()
-        out = np.empty((x.shape[0], count, x.shape[2]))
-        for first, a, b in zip(firsts.tolist(), low.tolist(), high.tolist(), strict=True):
-            _small_matmuls(dense_runs[first : first + run, : b - a], x[:, a:b], out[:, first : first + run])
-        return out
+        width = int((np.maximum.reduceat(self.start, firsts) - low).max()) + self.values.shape[1]
+        if width > 160:
+            return None
+        low, dense_runs = np.minimum(low, self.columns - width), np.zeros((len(firsts) * _RUN, width))
+        places = self.index - np.repeat(low, _RUN)[: len(self.start), None]
+        np.put_along_axis(dense_runs[: len(self.start)], places, self.values, axis=1)
+        return low, dense_runs.reshape(len(firsts), _RUN, width)
+
+    def apply(self, x: Array, out: Array | None = None) -> Array:
+        """The product along the middle of three dimensions, as small dense products that are written in place."""
+        if x.shape[0] * x.shape[2] < 32 or self._runs is None:
+            product = along_columns(sparse_rows(self.index, self.values, self.columns).dot, x, 1)
+            return product if out is None else np.positive(product, out=out)
+        result = np.empty((len(x), len(self.start), x.shape[2])) if out is None else out
+        (low, runs), (whole, rest) = self._runs, divmod(len(self.start), _RUN)
+        width = runs.shape[2]
+
+        def by_runs(some: slice) -> None:
+            for k in range(len(runs))[some]:
+                rows = result[:, k * _RUN : (k + 1) * _RUN]
+                np.matmul(runs[k, : rows.shape[1]], x[:, low[k] : low[k] + width], out=rows)
+
+        def by_lines(some: slice) -> None:
+            windows, lines = x[some, :, 0].take(low[:, None] + np.arange(width), axis=1), result[some, :, 0]
+            stacked = lines[:, : whole * _RUN].reshape(len(lines), whole, _RUN)
+            np.matmul(windows[:, :whole].swapaxes(0, 1), runs[:whole].mT, out=stacked.swapaxes(0, 1))
+            np.matmul(windows[:, -1], runs[-1, :rest].T, out=lines[:, whole * _RUN :])
+
+        with one_blas_thread():
+            if x.shape[2] == 1:
+                for_each(by_lines, blocks(len(x), 1, max(32, 2 * CACHED // runs[..., 0].size)), result.size > LARGE)
+            else:
+                for_each(by_runs, blocks(len(runs), _RUN * x[:, 0].size, 4 * CACHED), result.size > LARGE)
+        return result
 
 
 Matrix: TypeAlias = Array | Band | Operator
@@ -92,31 +119,45 @@ def dense(matrix: Array | Band) -> Array:
     return matrix.dense() if isinstance(matrix, Band) else matrix
 
 
-def _matmul(matrix: Array, x: Array) -> Array:
-    """The product along the middle of three dimensions, as one large product rather than many middling ones."""
-    if len(x) > 1 and (x.shape[2] == 1 or UNTHREADED < matrix.size * x.shape[2] < 2**25):
-        rows = x.transpose(0, 2, 1).reshape(-1, x.shape[1]) @ matrix.T
-        return np.asarray(rows.reshape(len(x), x.shape[2], len(matrix)).transpose(0, 2, 1))
-    return np.asarray(matrix @ x)
+def matmul(a: Array, b: Array) -> Array:
+    """A matrix times a matrix or a stack of them, in a way that leaves no thread of BLAS spinning."""
+    work = len(a) * b.size
+    if not _UNTHREADED < work < _HUGE:
+        return np.asarray(a @ b)
+    out = np.empty((*b.shape[:-2], len(a), b.shape[-1]), np.result_type(a, b))
+
+    def rows(some: slice) -> None:
+        np.matmul(a[some], b, out=out[..., some, :])
+
+    def columns(some: slice) -> None:
+        np.matmul(a, b[..., some], out=out[..., some])
+
+    def matrices(some: slice) -> None:
+        np.matmul(a, b[some], out=out[some])
+
+    if b.ndim > 2 and len(b) > 7:
+        write, count = matrices, len(b)
+    else:
+        write, count = (rows, len(a)) if len(a) > b.shape[-1] else (columns, b.shape[-1])
+    pieces = max(4, out.size // (4 * CACHED)) if work > _SHARED else 1
+    with one_blas_thread():
+        for_each(write, blocks(count, 1, -(-count // pieces)), pieces > 1)
+    return out
 
 
-def _small_matmuls(matrix: Array, x: Array, out: Array) -> None:
-    """The same for a small matrix, in place, as a stack of products that each stay below `UNTHREADED`."""
-    if x.shape[2] == 1:
-        x, out = x.transpose(2, 1, 0), out.transpose(2, 1, 0)
-    piece = max(1, UNTHREADED // matrix.size // 8) * 8
-    whole = x.shape[2] // piece * piece
-    if whole:
-        stacked = [array[:, :, :whole].reshape(*array.shape[:2], -1, piece).swapaxes(1, 2) for array in (x, out)]
-        np.matmul(matrix, stacked[0], out=stacked[1])
-    np.matmul(matrix, x[:, :, whole:], out=out[:, :, whole:])
+def _along_middle(matrix: Array, x: Array) -> Array:
+    """The product along the middle of three dimensions. Many narrow products become one."""
+    if len(x) > 1 and (x.shape[2] == 1 or (x.shape[2] < 64 and matrix.size * x.shape[2] > 2**18)):
+        rows = matmul(x.transpose(0, 2, 1).reshape(-1, x.shape[1]), matrix.T)
+        return rows.reshape(len(x), x.shape[2], len(matrix)).transpose(0, 2, 1)
+    return matmul(matrix, x)
 
 
 def along(matrix: Matrix, grid: Array, axis: int) -> Array:
     """The product of a matrix with one axis of a grid."""
     before, after = grid.shape[:axis], grid.shape[axis + 1 :]
     x = grid.reshape(math.prod(before), grid.shape[axis], math.prod(after))
-    out = _matmul(matrix, x) if isinstance(matrix, np.ndarray) else matrix.apply(x)
+    out = _along_middle(matrix, x) if isinstance(matrix, np.ndarray) else matrix.apply(x)
     return out.reshape(*before, matrix.shape[0], *after)
 
 
@@ -207,9 +248,34 @@ def contract(core: Array, matrices: Sequence[Matrix], shapes: Sequence[tuple[int
     if len(groups) < len(matrices):
         core = core.reshape(len(core), *(math.prod(matrices[k].shape[1] for k in group) for group in groups))
     joint = [_joint([matrices[k] for k in g], [shapes[k] for k in g], s) for g, s in zip(groups, spans, strict=True)]
-    for k in sorted(range(len(joint)), key=lambda k: (round(math.log2(joint[k].shape[0] / joint[k].shape[1])), -k)):
-        core = along(joint[k], core, k + 1)
-    return on_dimensions(core, spans)
+    return on_dimensions(_along_each(joint, core), spans)
+
+
+def _along_each(matrices: Sequence[Matrix], core: Array) -> Array:
+    """One matrix for each axis after the first. If a band comes last, strips of its rows keep the rest in the cache."""
+    order = sorted(range(len(matrices)), key=lambda k: (round(math.log2(np.divide(*matrices[k].shape))), -k))
+    shape, lead = [matrix.shape[0] for matrix in matrices], matrices[0]
+
+    def through(grid: Array, axes: Sequence[int]) -> Array:
+        for k in axes:
+            grid = along(matrices[k], grid, k + 1)
+        return grid
+
+    if not isinstance(lead, Band) or order[-1] or len(order) == 1 or len(core) * math.prod(shape) <= LARGE:
+        return through(core, order)
+    height = max(16 * _RUN, 8 * CACHED // (len(core) * math.prod(shape[1:])))
+    strips = [(rows, *lead[rows].trimmed()) for rows in blocks(shape[0], 1, height)]
+    are_bands = all(isinstance(matrix, Band) for matrix in matrices)
+    if not are_bands or len(strips) < 4 or sum(band.columns for *_, band in strips) > 1.25 * lead.columns:
+        return through(core, order)
+    out = np.empty((len(core), shape[0], math.prod(shape[1:])))
+
+    def write(strip: tuple[slice, slice, Band]) -> None:
+        rows, used, band = strip
+        band.apply(through(core[:, used], order[:-1]).reshape(len(core), band.columns, -1), out[:, rows])
+
+    for_each(write, strips, True)
+    return out.reshape(len(core), *shape)
 
 
 def _joint(matrices: Sequence[Any], shapes: Sequence[tuple[int, ...]], span: tuple[int, ...]) -> Matrix:

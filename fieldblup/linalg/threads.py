@@ -1,7 +1,12 @@
-"""Loops of small products, in which the threads of BLAS would only wait for each other."""
+"""Sharing a job among threads of our own, and keeping those of BLAS out of their way.
+
+NumPy and SciPy each bring a BLAS whose threads spin for a tenth of a second after any call that woke them, and take
+the cores from all other work. SciPy's wrappers of BLAS and LAPACK hold the interpreter's lock; NumPy's release it.
+"""
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -11,9 +16,12 @@ from typing import Any, TypeVar
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
+R = TypeVar("R")
 THREADS = min(os.cpu_count() or 1, 4)
 """For a large job, which is bound by memory beyond that."""
-_LOCK, _LIMIT = threading.Lock(), ExitStack()
+LARGE = 2**21
+"""The numbers in an array from which one pass over it is worth sharing."""
+_LOCK, _SHARING, _LIMIT = threading.Lock(), threading.Lock(), ExitStack()
 _users = 0
 
 
@@ -42,14 +50,37 @@ def one_blas_thread() -> Iterator[None]:
                 _LIMIT.close()
 
 
-def for_each(work: Callable[[T], None], items: Sequence[T], is_large: bool) -> None:
-    """Do independent parts of a job, on several threads if it is large."""
+def for_each(work: Callable[[T], R], items: Sequence[T], is_large: bool) -> list[R]:
+    """The results of independent parts of a job, from several threads if it is large.
 
-    def share(first: int, step: int) -> None:
-        for item in items[first::step]:
-            work(item)
+    Only the main thread shares out work, and one job at a time: a worker, ours or Dask's, has no cores to spare.
+    """
+    if not is_large:
+        return [work(item) for item in items]
+    waiting, results = deque(enumerate(items)), dict[int, R]()
 
-    if not is_large or THREADS == 1:
-        return share(0, 1)
-    with one_blas_thread(), ThreadPoolExecutor(THREADS) as pool:
-        list(pool.map(share, range(THREADS), [THREADS] * THREADS))
+    def take_turns() -> None:
+        try:
+            while entry := _next(waiting):
+                results[entry[0]] = work(entry[1])
+        finally:
+            waiting.clear()  # after an error or an interrupt the other threads stop too
+
+    with one_blas_thread(), ExitStack() as stack:
+        others = []
+        is_main = threading.current_thread() is threading.main_thread()
+        if is_main and len(items) > 1 and _SHARING.acquire(blocking=False):
+            stack.callback(_SHARING.release)
+            pool = stack.enter_context(ThreadPoolExecutor(THREADS))
+            others = [pool.submit(take_turns) for _ in range(min(THREADS, len(items)) - 1)]
+        take_turns()
+        for other in others:
+            other.result()
+    return [results[k] for k in range(len(items))]
+
+
+def _next(waiting: deque[T]) -> T | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None

@@ -14,8 +14,12 @@ from fieldblup.kriging.axes.states import Bridge, StateErrors, inverse, process_
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.cache import Cache
 from fieldblup.linalg.tensors import Band, along_columns, blocks, dense, sparse_rows, unit_columns
+from fieldblup.linalg.threads import one_blas_thread
 from fieldblup.measures.sites import Sites
 from fieldblup.model.kernels import Kernel
+
+_MANY = 256
+"""Columns from which a solve by whole rows beats LAPACK's, which takes them one by one."""
 
 
 class BandedAxis(Axis):
@@ -94,18 +98,25 @@ class BandedAxis(Axis):
         self.condition = max(self.lost, min(close, 1e11), 1e4 * close**0.5)  # refinement leaves its root
 
     def _solve_free(self, columns: Array) -> Array:
-        """P_uu⁻¹ times the columns, in place. With many columns, whole rows at a time beat LAPACK's one by one."""
-        if columns.shape[1] < 256:
+        """P_uu⁻¹ times the columns, which may be overwritten."""
+        if columns.shape[1] < _MANY:
             return np.asarray(lapack.dpbtrs(self._lower, columns, lower=True)[0])
-        lower, count = self._lower, len(columns)
-        unit, axpy, rows = (-lower / lower[0]).tolist(), scipy.linalg.blas.daxpy, list(columns)
-        steps = [(i + k, i, unit[k][i]) for i in range(count) for k in range(1, min(len(lower), count - i))]
-        for later, earlier, weight in steps:
-            axpy(rows[earlier], rows[later], a=weight)
-        columns *= lower[0, :, None] ** -2
-        for later, earlier, weight in reversed(steps):
-            axpy(rows[later], rows[earlier], a=weight)
+        self._solve_rows(list(columns))
         return columns
+
+    @one_blas_thread()
+    def _solve_rows(self, rows: list[Array]) -> None:
+        """The same in place, for the contiguous rows of many columns."""
+        lower, count, blas = self._lower, len(rows), scipy.linalg.blas
+        unit, pivots, size = (-lower / lower[0]).T.tolist(), (lower[0] ** -2).tolist(), len(rows[0])
+        steps = [range(1, min(len(lower), count - i)) for i in range(count)]
+        for i in range(count):
+            for k in steps[i]:
+                blas.daxpy(rows[i], rows[i + k], size, unit[i][k])
+        for i in reversed(range(count)):
+            blas.dscal(pivots[i], rows[i])
+            for k in steps[i]:
+                blas.daxpy(rows[i + k], rows[i], size, unit[i][k])
 
     def _balance(self, residual: Array, force: Array | float, passes: int) -> Array:
         """The step δ with B_uᵀ(residual + B_u δ) = force. The residual is updated in place.
@@ -122,7 +133,22 @@ class BandedAxis(Axis):
                 break
         return total
 
+    @cached_property
+    def _unsolved(self) -> Band:
+        """From the observations to the observed components, with −P_uo y in place of the others."""
+        size, pull, own = self._process.size, self._pull.tocoo(), np.arange(self.sites.size)
+        rows, columns = np.concatenate([self._free[pull.row], self._observed]), np.concatenate([pull.col, own])
+        start = np.searchsorted(self._observed, (np.arange(self._count) // size - 1) * size)
+        width = int((columns - start[rows]).max()) + 1
+        start, values = np.minimum(start, len(own) - width), np.zeros((self._count, width))
+        values[rows, columns - start[rows]] = np.concatenate([pull.data, 1 / self._units[:, 0]])
+        return Band(start, values, len(own))
+
     def _states(self, columns: Array) -> Array:
+        if columns.shape[1] >= _MANY and len(self._free) and self._passes == 1:
+            out = self._unsolved.apply(columns[None])[0]
+            self._solve_rows([out[row] for row in self._free.tolist()])
+            return np.asarray(out)
         columns = np.ascontiguousarray(columns)
         out = np.empty((self._count, columns.shape[1]))
         out[self._observed] = columns if (self._units == 1).all() else columns / self._units
