@@ -10,6 +10,7 @@ import numpy as np
 from fieldblup.kriging.observations import Channel, Observations
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.sites import Sites, concatenate
+from fieldblup.model.kernels import Kernel
 
 
 class OnGrid(ABC):
@@ -119,6 +120,11 @@ class Lattice(OnGrid):
             if np.array_equal(table[place], noise):
                 return [*ones[:axis], table, *ones[axis + 1 :]]
         return None
+
+
+def is_one_long_axis(kernels: Sequence[Kernel], observations: Observations, most: int) -> bool:
+    """Whether a kernel joins all its coordinates in an axis of over `most` sites, which it would be slow to sort."""
+    return len(kernels) == 1 < len(kernels[0].coordinates) and observations.size > most
 
 
 def _used(channel: Channel, names: Sequence[str]) -> Array:

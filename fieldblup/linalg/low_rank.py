@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from fieldblup.linalg.arrays import Array
-from fieldblup.linalg.threads import for_each, one_blas_thread
+from fieldblup.linalg.threads import LARGE, for_each, one_blas_thread
 
 _ROUNDING, _SPARE = 1e-15, 8
 _RUN = 128
@@ -30,6 +30,14 @@ def low_rank(matrix: Array, most: int) -> tuple[Array, Array] | None:
     return (basis[:, :rank], basis[:, :rank].T @ matrix) if rank <= most else None
 
 
+def _interpolative(matrix: Array, tolerance: float) -> tuple[Array, Array]:
+    """Some rows, and the weights that give all rows from them to a relative tolerance."""
+    triangle, order = scipy.linalg.qr(matrix.T, mode="r", pivoting=True)
+    if not (rank := np.count_nonzero(abs(triangle.diagonal()) > tolerance * abs(triangle[0, 0]))):
+        return order[:1], np.zeros((len(matrix), 1))
+    return order[:rank], scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank]).T[np.argsort(order)]
+
+
 @one_blas_thread()
 def skeleton(exact: Array, sampled: Callable[[int], Array]) -> tuple[Array, Array] | None:
     """A few rows of a family of columns, and the weights that give all rows from them; None if a few will not do.
@@ -40,12 +48,10 @@ def skeleton(exact: Array, sampled: Callable[[int], Array]) -> tuple[Array, Arra
     rng, samples = np.random.default_rng(0), np.hstack([exact, sampled(400)])
     for count, more in ((80, 200), (120, 1600), (160, 1600), (200, 1600), (240, 1600)):
         sketch = samples @ rng.standard_normal((samples.shape[1], count))
-        triangle, order = scipy.linalg.qr(sketch.T, mode="r", pivoting=True)
-        rank = np.count_nonzero(abs(triangle.diagonal()) > 2 * _ROUNDING * abs(triangle[0, 0]))
-        weights = scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank]).T[np.argsort(order)]
+        rows, weights = _interpolative(sketch, 2 * _ROUNDING)
         fresh = sampled(more)
-        if abs(weights @ fresh[order[:rank]] - fresh).max() <= 1000 * _ROUNDING:
-            return order[:rank], weights
+        if abs(weights @ fresh[rows] - fresh).max() <= 1000 * _ROUNDING:
+            return rows, weights
         samples = np.hstack([samples, fresh])
     return None
 
@@ -81,19 +87,26 @@ class Runs:
             else:
                 np.matmul(block, part, out=some)
 
-        for_each(fill, range(len(by_run)), out.size > 2**21)
+        for_each(fill, range(len(by_run)), out.size > LARGE)
         return out
 
 
 @one_blas_thread()
-def by_runs(matrix: Array) -> tuple[Runs, Array] | None:
-    """Two matrices whose product is this one, the second much shorter, if each run of its rows has a low rank."""
-    bases, rows, most = list[Array](), list[Array](), 5 * _RUN // 8
-    for start in range(0, len(matrix), _RUN):
-        run = matrix[start : start + _RUN]
-        found = low_rank(run, min(len(rows[-1]) + 2, most)) if rows else None
-        if (found := found or low_rank(run, most)) is None:
+def by_runs(columns: Callable[[slice], Array], count: int) -> tuple[Runs, Array] | None:
+    """Weights that give all `count` rows of a matrix from a few, and which those are, if each run has a low rank.
+
+    `columns` gives, for a run of rows, some columns that span them all.
+    """
+    weights, kept, most = list[Array](), list[Array](), 5 * _RUN // 8
+    for start in range(0, count, _RUN):
+        run = columns(slice(start, start + _RUN))
+        for guess in (min(len(kept[-1]) + 2, most), most) if kept else (most,):
+            is_wide = run.shape[1] > most + _SPARE
+            rows, block = _interpolative(run @ _noise(run.shape[1], guess + _SPARE) if is_wide else run, _ROUNDING)
+            if len(rows) <= guess:
+                break
+        else:
             return None
-        bases.append(found[0])
-        rows.append(found[1])
-    return Runs(bases), np.concatenate(rows)
+        weights.append(block)
+        kept.append(start + rows)
+    return Runs(weights), np.concatenate(kept)

@@ -30,6 +30,12 @@ def _libraries() -> Any:
     return ThreadpoolController()  # finding them takes longer than a small fit
 
 
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Its threads stay, since new ones tend to start on the caller's core. A forked process needs its own."""
+    return ThreadPoolExecutor(THREADS - 1, "fieldblup")
+
+
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """For thousands of small products and factorisations, which threads slow a hundredfold when the cores are busy.
@@ -71,11 +77,13 @@ def for_each(work: Callable[[T], R], items: Sequence[T], is_large: bool) -> list
         is_main = threading.current_thread() is threading.main_thread()
         if is_main and len(items) > 1 and _SHARING.acquire(blocking=False):
             stack.callback(_SHARING.release)
-            pool = stack.enter_context(ThreadPoolExecutor(THREADS))
-            others = [pool.submit(take_turns) for _ in range(min(THREADS, len(items)) - 1)]
-        take_turns()
-        for other in others:
-            other.result()
+            others = [_pool(os.getpid()).submit(take_turns) for _ in range(min(THREADS, len(items)) - 1)]
+        try:
+            take_turns()
+        finally:
+            for other in others:
+                if not other.cancel():
+                    other.result()
     return [results[k] for k in range(len(items))]
 
 

@@ -1,29 +1,32 @@
 """An axis on which two covariances are diagonal at once."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy
 
 from fieldblup.errors import listed
+from fieldblup.kriging.axes.states import process_of
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.cache import Cache
 from fieldblup.linalg.cholesky import Cholesky
+from fieldblup.linalg.eigenvectors import LONG, Eigenvectors, halves
 from fieldblup.linalg.low_rank import Runs, by_runs
-from fieldblup.linalg.tensors import along
-from fieldblup.linalg.threads import one_blas_thread
+from fieldblup.linalg.tensors import along, matmul
+from fieldblup.linalg.threads import for_each, one_blas_thread
 from fieldblup.measures.sites import Sites
-from fieldblup.model.kernels import Kernel
+from fieldblup.model.kernels import Kernel, Stationary
 
-LONG = 256
-"""The length from which an axis gains by its symmetry and by low ranks."""
+_SHARED = range(LONG // 2, 1500)
+"""The orders of eigenproblems that gain more by running side by side than by the threads of BLAS."""
 
 
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """k(target, sites) V as `spread` times `rows`. Neighbouring targets span few more rows than they have sites."""
+    """k(target, sites) V as `spread` times some of its `rows`. Neighbouring targets span few more than their sites."""
 
     spread: Runs | None
     rows: Array
@@ -32,20 +35,20 @@ class Projection:
     def whole(self) -> Array:
         return self.rows if self.spread is None else along(self.spread, self.rows, 0)
 
-    def on(self, modes: slice) -> "Projection":
+    def on(self, modes: slice) -> Projection:
         return Projection(self.spread, self.rows[:, modes])
 
     @property
     def sizes(self) -> Array:
-        """The length of each column."""
+        """The length of each column, up to a common factor."""
         return np.asarray(np.sqrt(np.einsum("ta,ta->a", self.rows, self.rows)) + 1e-100)
 
-    def times(self, columns: Array, other: "Projection | None" = None) -> Array:
+    def times(self, columns: Array, other: Projection | None = None) -> Array:
         """The product with some columns, after that with another projection entry by entry."""
         if other is None:
-            return Projection(self.spread, self.rows @ columns).whole
+            return Projection(self.spread, matmul(self.rows, columns)).whole
         if self.spread is None or other.spread is None:
-            return np.asarray((self.whole * other.whole) @ columns)
+            return matmul(self.whole * other.whole, columns)
         own = self.spread.pieces(self.rows)
         pairs = ((one, one) for one in own) if other is self else zip(own, other.spread.pieces(other.rows), strict=True)
         with one_blas_thread():
@@ -67,59 +70,106 @@ class EigenAxis:
         a = kernels[0].matrix(sites, sites)
         if noise is not None:
             root = np.sqrt(noise)
-            (halves,) = _halves(a / root / root[:, None])
-            values, vectors = _joined([scipy.linalg.eigh(half, driver="evd", overwrite_a=True) for half in halves])
-            self.vectors, self.second = vectors / root[:, None], np.ones(sites.size)
+            a /= root
+            a /= root[:, None]
+            problems = halves(a, may_split=np.array_equal(noise, noise[::-1]))
+            solved = for_each(lambda one: _eigh(one[0]), problems, len(problems[0][0]) in _SHARED)
+            values, self.modes = Eigenvectors.joined([(w, vectors / root[: len(w), None]) for w, vectors in solved])
+            self.second = np.ones(sites.size)
             self.log_metric, self.rounding = float(np.log(noise).sum()), (float(values.max()), 0.0)
         else:
             b = kernels[1].matrix(sites, sites)
             balance = np.trace(a) / np.trace(b)
-            values, self.vectors = _joined(
-                [self._shares(*pair) for pair in zip(*_halves(a, a + balance * b), strict=True)]
-            )
+            problems = halves(a, a + balance * b)
+            shares = for_each(self._shares, problems, len(problems[0][0]) in _SHARED)
+            values, self.modes = Eigenvectors.joined([(w, vectors) for w, vectors, _ in shares])
+            for *_, metric in shares:
+                self.condition, self.cautions = max(self.condition, metric.condition), self.cautions or metric.cautions
+                self.log_metric += metric.log_determinant
             self.second, self.rounding = np.maximum(1 - values, 1e-16) / balance, (1.0, float(1 / balance))
         self.first = np.maximum(values, 1e-17 * values.max())
 
-    def _shares(self, a: Array, total: Array) -> tuple[Array, Array]:
-        metric = Cholesky(total.copy, f"along {listed(self.sites.names)}")
-        values, vectors = scipy.linalg.eigh(metric.whiten(metric.whiten(a).T), driver="evd")
-        self.condition, self.cautions = max(self.condition, metric.condition), self.cautions or metric.cautions
-        self.log_metric += metric.log_determinant
-        return values, metric.unwhiten(vectors)
+    def _shares(self, pair: Sequence[Array]) -> tuple[Array, Array, Cholesky]:
+        """The first matrix's shares of the second, their vectors, and the factor of the second."""
+        metric = Cholesky(pair[1].copy, f"along {listed(self.sites.names)}")
+        values, vectors = _eigh(metric.whiten(metric.whiten(pair[0]).T))
+        return values, metric.unwhiten(vectors), metric
+
+    @property
+    def vectors(self) -> Array:
+        return self.modes.dense
 
     def factored(self, target: Sites) -> list[Projection]:
         """For each kernel, at flat targets."""
+        return self._recent.get(target.key(), lambda: self._factored(target))
 
+    def _factored(self, target: Sites) -> list[Projection]:
         def projected(kernel: Kernel) -> Projection:
-            cross = kernel.matrix(target, self.sites)
             is_long = target.size >= 2 * self.sites.size >= 2 * LONG
-            spread, rows = (by_runs(cross) if is_long else None) or (None, cross)
-            return Projection(spread, rows @ self.vectors)
+            found = by_runs(lambda run: self._spanning(kernel, target.take(run)), target.size) if is_long else None
+            spread, kept = found or (None, slice(None))
+            return Projection(spread, self.modes.to_modes(kernel.matrix(target.take(kept), self.sites), 1))
 
-        return self._recent.get(target.key(), lambda: [projected(kernel) for kernel in self.kernels])
+        return for_each(projected, self.kernels, self.sites.size in _SHARED)
+
+    def _spanning(self, kernel: Kernel, run: Sites) -> Array:
+        """Columns of k(run, sites) that span all. Under a Markov kernel the sites on either side add only its state."""
+        if process_of(kernel) is None or self.sites.orders is None:
+            return kernel.matrix(run, self.sites)
+        knots, probe = self.sites[self.sites.names[0]].at, run[self.sites.names[0]]
+        low, high = np.searchsorted(knots, [probe.low.min(), probe.high.max()])
+        steps = 2 ** np.arange(
+            len(knots).bit_length() + 1
+        )  # near sites alone would span far ones only with large weights
+        some = np.concatenate([low - steps, np.arange(low, high + 1), high + steps])
+        return kernel.matrix(run, self.sites.take(np.unique(some.clip(0, len(knots) - 1))))
 
     def projections(self, target: Sites) -> list[Array]:
         """k(target, sites) V for each kernel and flat target."""
         return [one.whole for one in self.factored(target)]
 
 
-def _halves(*matrices: Array) -> list[list[Array]]:
-    """Each matrix on the even and on the odd vectors, if reversing the axis leaves them all alone; else whole."""
-    size, half = len(matrices[0]), len(matrices[0]) // 2
-    if size < LONG or any(abs(one - one[::-1, ::-1]).max() > 4e-15 * one.max() for one in matrices):
-        return [[one] for one in matrices]
-    scale = np.where(np.arange(size - half) < half, 1.0, 0.5**0.5)
-    pairs = [(one[: size - half, : size - half], one[: size - half, ::-1][:, : size - half]) for one in matrices]
-    return [[(near + far) * scale * scale[:, None], (near - far)[:half, :half]] for near, far in pairs]
+class _Twin(EigenAxis):
+    """An axis whose matrices are multiples of another's, so that it has the same vectors."""
+
+    def __init__(self, model: EigenAxis, kernels: Sequence[Kernel], sites: Sites, factors: Sequence[float]) -> None:
+        vars(self).update(vars(model), kernels=kernels, sites=sites, _recent=Cache(2**28))
+        self._model, self._factors = model, factors
+        self.first, self.second = factors[0] * model.first, factors[1] * model.second
+        self.rounding = factors[0] * model.rounding[0], factors[1] * model.rounding[1]
+
+    def _factored(self, target: Sites) -> list[Projection]:
+        found = self._model.factored(Sites({self._model.sites.names[0]: target[self.sites.names[0]]}))
+        return [replace(one, rows=factor * one.rows) for one, factor in zip(found, self._factors, strict=False)]
 
 
-def _joined(halves: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
-    """The eigenvalues and vectors of a matrix, from those of its `_halves`."""
-    if len(halves) == 1:
-        return halves[0]
-    (first, even), (second, odd) = halves
-    half, values = len(odd), np.concatenate([first, second])
-    middle = np.zeros((len(even) - half, half))
-    vectors = np.block([[even[:half], odd], [2**0.5 * even[half:], middle], [even[:half][::-1], -odd[::-1]]])
-    order = np.argsort(values, kind="stable")
-    return values[order], vectors.take(order, axis=1) / 2**0.5
+def eigen_axes(
+    kernels: Sequence[Sequence[Kernel]], sites: Sequence[Sites], noise: Sequence[Array] | None
+) -> list[EigenAxis]:
+    """One for each entry. Those that differ only in their names and variances share the work."""
+    axes: list[EigenAxis] = []
+    for k, (own, at) in enumerate(zip(kernels, sites, strict=True)):
+        for j, model in enumerate(axes):
+            factors = [_multiple(*pair) for pair in zip(own, model.kernels, strict=True)]
+            if all(factors) and at.key()[1:] == model.sites.key()[1:]:
+                if noise is not None:
+                    factors.append(0.0 if np.ptp(noise[k]) or np.ptp(noise[j]) else float(noise[k][0] / noise[j][0]))
+                if all(factors):
+                    axes.append(_Twin(model, own, at, factors))
+                    break
+        else:
+            axes.append(EigenAxis(own, at, None if noise is None else noise[k]))
+    return axes
+
+
+def _multiple(kernel: Kernel, other: Kernel) -> float:
+    """The factor by which two stationary kernels on one coordinate each differ; 0 if they differ by more."""
+    if any(len(one.terms) > 1 or len(one.coordinates) > 1 or not one.terms[0].sill for one in (kernel, other)):
+        return 0.0
+    (a,), (b,) = kernel.factors, other.factors
+    are_alike = isinstance(a, Stationary) and type(a) is type(b) and a.parameters == b.parameters
+    return kernel.terms[0].sill / other.terms[0].sill if are_alike else 0.0
+
+
+def _eigh(matrix: Array) -> tuple[Array, Array]:
+    return np.linalg.eigh(np.asarray_chkfinite(matrix))

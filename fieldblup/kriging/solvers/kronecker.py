@@ -15,7 +15,7 @@ from fieldblup.kriging.axes.base import Axis, DenseAxis
 from fieldblup.kriging.axes.interval import IntervalAxis
 from fieldblup.kriging.axes.states import is_chain
 from fieldblup.kriging.basis import Columns
-from fieldblup.kriging.lattice import Lattice
+from fieldblup.kriging.lattice import Lattice, is_one_long_axis
 from fieldblup.kriging.solvers.base import (
     NEGLIGIBLE,
     Evaluation,
@@ -44,7 +44,8 @@ class Kronecker(LatticeSolver):
     @classmethod
     def plan_filled(cls, structure: Structure) -> FilledPlan | None:
         observations, kernels = structure.observations, structure.in_data_order(structure.kernel.separate())
-        if observations.noise.any():
+        is_too_long = not observations.intervals and is_one_long_axis(kernels, observations, limits.EXACT)
+        if observations.noise.any() or is_too_long:
             return None
         lattice = structure.lattice([kernel.coordinates for kernel in kernels])
         dense = [

@@ -36,7 +36,7 @@ class Rotated(LatticeSolver):
 
     def rotate(self, grid: Array, back: bool = False) -> Array:
         for k, axis in enumerate(self.others):
-            grid = along(axis.vectors if back else axis.vectors.T, grid, k + 2)
+            grid = (axis.modes.from_modes if back else axis.modes.to_modes)(grid, k + 2)
         return grid
 
     def _cells(self, cells: Array) -> tuple[Array, Array, Array]:

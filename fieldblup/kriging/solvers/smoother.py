@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from fieldblup.kriging.axes.eigen import EigenAxis
+from fieldblup.kriging.axes.eigen import eigen_axes
 from fieldblup.kriging.axes.kalman import KalmanAxis
-from fieldblup.kriging.axes.states import is_chain
+from fieldblup.kriging.axes.states import is_chain, process_of
 from fieldblup.kriging.lattice import Lattice
 from fieldblup.kriging.solvers.base import ENTRY, Cost, Evaluation, FilledPlan, Structure, joint_order, lattice_cost
 from fieldblup.kriging.solvers.rotated import Rotated
@@ -32,6 +32,8 @@ class Smoother(Rotated):
         if not structure.observations.noise.all():
             return None
         kernels = structure.in_data_order(structure.kernel.separate())
+        if not any(map(process_of, kernels)):
+            return None
         axes = structure.lattice([kernel.coordinates for kernel in kernels]).axes
         chains = [k for k, sites in enumerate(axes) if is_chain(kernels[k], sites) and sites.is_value.all()]
         if not chains:
@@ -57,7 +59,7 @@ class Smoother(Rotated):
     def __init__(self, kernels: Sequence[Kernel], lattice: Lattice, noise: Sequence[Array]) -> None:
         self.lattice = lattice
         self._gap_states: Cache[Array] = Cache(32 * _KEPT)
-        self.others = [EigenAxis([kernels[k]], lattice.axes[k], noise[k]) for k in range(1, len(kernels))]
+        self.others = eigen_axes([[kernel] for kernel in kernels[1:]], lattice.axes[1:], noise[1:])
         self.lead = KalmanAxis(kernels[0], lattice.axes[0], noise[0], outer(a.first for a in self.others).ravel())
 
     def _by_mode(self, change: Callable[[Array], Array], grid: Array) -> Array:

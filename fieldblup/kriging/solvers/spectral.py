@@ -11,15 +11,27 @@ from typing import Any
 import numpy as np
 
 from fieldblup import limits
-from fieldblup.kriging.axes.eigen import LONG, EigenAxis, Projection
+from fieldblup.kriging.axes.eigen import Projection, eigen_axes
 from fieldblup.kriging.basis import Columns
-from fieldblup.kriging.lattice import Lattice
+from fieldblup.kriging.lattice import Lattice, is_one_long_axis
 from fieldblup.kriging.mse import total
 from fieldblup.kriging.solvers.base import Evaluation, FilledPlan, Structure, joint_order, lattice_cost
 from fieldblup.kriging.solvers.rotated import Rotated
 from fieldblup.linalg.arrays import Array
+from fieldblup.linalg.eigenvectors import LONG
 from fieldblup.linalg.low_rank import low_rank
-from fieldblup.linalg.tensors import Product, along, contract, is_grid, on_dimensions, outer, row_products
+from fieldblup.linalg.tensors import (
+    Product,
+    along,
+    blocks,
+    contract,
+    is_grid,
+    matmul,
+    on_dimensions,
+    outer,
+    row_products,
+)
+from fieldblup.linalg.threads import for_each
 from fieldblup.measures.sites import Sites
 from fieldblup.model.kernels import Kernel, Sum, Term
 from fieldblup.model.kernels.coregional import variables_of
@@ -39,7 +51,7 @@ class Spectral(Rotated):
         noisy = structure.observations.noise.any()
         first = structure.in_data_order((structure.kernel if noisy else Sum(structure.kernel.terms[:1])).separate())
         kernels = [[kernel] for kernel in first] if noisy else _paired(first, structure.kernel)
-        if kernels is None:
+        if kernels is None or is_one_long_axis(first, structure.observations, LONGEST_AXIS):
             return None
         lattice = structure.lattice([kernel.coordinates for kernel in first])
         noise = lattice.noise_by_axis() if noisy else None
@@ -56,7 +68,7 @@ class Spectral(Rotated):
 
     def __init__(self, kernels: Sequence[Sequence[Kernel]], lattice: Lattice, noise: Sequence[Array] | None) -> None:
         self.lattice = lattice
-        self.axes = [EigenAxis(pair, lattice.axes[k], noise[k] if noise else None) for k, pair in enumerate(kernels)]
+        self.axes = eigen_axes(kernels, lattice.axes, noise)
         self.others, self._terms = self.axes[1:], range(len(kernels[0]))
         self.gain = 1 / (outer(axis.first for axis in self.axes) + outer(axis.second for axis in self.axes))
         self.condition = max(self._cancellation(), *(axis.condition for axis in self.axes))
@@ -76,24 +88,24 @@ class Spectral(Rotated):
         return worst
 
     def load_grid(self, grid: Array) -> Array:
-        return np.asarray(along(self.axes[0].vectors.T, self.rotate(grid), 1) * self.gain)
+        return np.asarray(self.axes[0].modes.to_modes(self.rotate(grid), 1) * self.gain)
 
     def solve_grid(self, grid: Array) -> Array:
         return self._dual(self.load_grid(grid))
 
     def _dual(self, loaded: Array) -> Array:
-        return self.rotate(along(self.axes[0].vectors, loaded, 1), back=True)
+        return self.rotate(self.axes[0].modes.from_modes(loaded, 1), back=True)
 
     def load_columns(self, columns: Columns, dual: Array | None = None) -> Array:
         """Separable functions are rotated axis by axis."""
         if not columns.separable:
             return self.load(columns.values)
-        rotated = [(columns.along(axis.sites) * np.ones(axis.sites.size)) @ axis.vectors for axis in self.axes]
+        rotated = [a.modes.to_modes(columns.along(a.sites) * np.ones(a.sites.size), 1) for a in self.axes]
         return np.asarray(row_products(rotated, len(rotated[0])).reshape(-1, *self.gain.shape) * self.gain)
 
     def gram(self, columns: Columns) -> tuple[Array, Array]:
         dual = self.lattice.gather(self._dual(self.load_columns(columns)))
-        return dual @ columns.values.T, dual
+        return matmul(dual, columns.values.T), dual
 
     def energy(self, values: Array, loaded: Array) -> Array:
         return np.asarray((loaded**2 / self.gain).reshape(len(loaded), -1).sum(axis=1))
@@ -117,18 +129,18 @@ class Spectral(Rotated):
             ]
             for term in self._terms
         ]
-        for i, j in itertools.combinations_with_replacement(self._terms, 2):
-            core = (-1 if i == j else -2) * self.gain[*used]
-            squares = (a.whole * b.whole for a, b in zip(terms[i], terms[j], strict=True))
-            variance.append(
-                _in_few_rows(core, shapes, terms[i], terms[j]) or [contract(core[None], list(squares), shapes)]
-            )
-        if columns is None:
-            return Evaluation(integrate(loaded), [], variance)
-        short = [[_in_few_rows(core[*used], shapes, term) or [] for term in terms] for core in columns]
-        if not all(all(products) for products in short):
-            return Evaluation(integrate(loaded), [integrate(columns)], variance)
-        rows = [total(products, np.broadcast_shapes(*shapes))[None] for products in short]
+        pairs = [(terms[i], terms[j]) for i, j in itertools.combinations_with_replacement(self._terms, 2)]
+        cores = [(-1 if a is b else -2) * self.gain[*used] for a, b in pairs]
+        jobs = [partial(_in_few_rows, core, shapes, *pair) for core, pair in zip(cores, pairs, strict=True)]
+        for core in () if columns is None else columns:
+            jobs += [partial(_in_few_rows, core[*used], shapes, term) for term in terms]
+        short = for_each(lambda job: job(), jobs, len(used) == 2 and cores[0].size >= LONG**2)
+        for core, pair, product in zip(cores, pairs, short, strict=False):
+            squares = (a.whole * b.whole for a, b in zip(*pair, strict=True))
+            variance.append(product or [contract(core[None], list(squares), shapes)])
+        if columns is None or not all(trend := short[len(pairs) :]):
+            return Evaluation(integrate(loaded), [] if columns is None else [integrate(columns)], variance)
+        rows = [total(trend[run], np.broadcast_shapes(*shapes))[None] for run in blocks(len(trend), 1, len(terms))]
         return Evaluation(integrate(loaded), [rows[0] if len(rows) == 1 else np.concatenate(rows)], variance)
 
     def cost(self, target: Sites, rows: int) -> int:
@@ -190,16 +202,17 @@ def _in_few_rows(
     shapes: Sequence[tuple[int, ...]],
     term: Sequence[Projection],
     other: Sequence[Projection | None] = (None, None),
-) -> Product | None:
+) -> Product:
     """A large matrix under the projections of a term, or their products with another's, as a few outer products.
 
-    The gain is smooth in the eigenvalues, so its rank is low.
+    The gain is smooth in the eigenvalues, so its rank is low. Where it is not, or little would be gained, the
+    product is empty.
     """
     if core.ndim != 2 or not is_grid(shapes) or min(*core.shape, *map(math.prod, shapes)) < LONG:
-        return None
+        return []
     left, right = (a.sizes * (b.sizes if b else 1.0) for a, b in zip(term, other, strict=True))
     if (found := low_rank(core * left[:, None] * right, _RANK)) is None:
-        return None
+        return []
     sides = zip((found[0] / left[:, None], (found[1] / right).T), term, other, shapes, strict=True)
     return [a.times(side, b).T.reshape(-1, *shape) for side, a, b, shape in sides]
 
