@@ -12,7 +12,6 @@ from collections.abc import Sequence
 from functools import partial, reduce
 
 import numpy as np
-import scipy
 
 from fieldblup.kriging.operators.lags import Lagged
 from fieldblup.kriging.operators.phases import MISS, ORDER, ROUNDING

@@ -131,6 +131,12 @@ class GridVariance:
             out[index] = part
         return np.asarray(out)
 
+    @one_blas_thread()
+    def without_gaps(self, targets: Positions) -> Array:
+        """At targets of one zone."""
+        ((zone, _, some),) = self._in_zones(targets)
+        return self._complete(zone, some) if zone and zone.gradings else np.full(targets.shape, np.nan)
+
     def _in_zone(self, zone: Zone, targets: Positions, where: Array | None) -> Array:
         if not targets.tensor and len(pieces := targets.pieces(2**16)) > 1:
             return np.concatenate([self._in_zone(zone, piece, None) for piece in pieces])
