@@ -50,7 +50,9 @@ class _Direct:
         return self.target.size, self.source.size
 
     def stored(self, rows: slice | Array = slice(None)) -> Array:
-        return self.kernel.matrix(self.target.flat().take(rows), self.source).reshape(-1, self.source.size)
+        index = np.unravel_index(rows, self.target.shape) if isinstance(rows, np.ndarray) else None
+        target = self.target.flat().take(rows) if index is None else self.target.take(index)
+        return self.kernel.matrix(target, self.source).reshape(-1, self.source.size)
 
     def apply(self, x: Array) -> Array:
         flat = replace(self, target=self.target.flat())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
@@ -14,9 +15,13 @@ from fieldblup import limits
 from fieldblup.errors import InputError, listed
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.state_space import StateSpace
+from fieldblup.linalg.tensors import blocks
 from fieldblup.measures.sites import Functional, Sites
 from fieldblup.model.kernels.cell_means import by_quadrature
 from fieldblup.model.kernels.parameters import Frozen, Parameter, finite
+
+_PIECE = 2**15
+"""Values of a kernel whose working arrays stay in the cache."""
 
 
 class Kernel(ABC):
@@ -108,13 +113,14 @@ class Kernel(ABC):
     def matrix(self, a: Sites, b: Sites) -> Array:
         """The covariance of every pair, of shape `a.shape + b.shape`, in pieces that fit the processor's cache."""
         out = np.empty(a.shape + b.shape)
-        right = b.padded(before=len(a.shape))
-        if not a.shape:
-            return self.covariance(a.padded(after=len(b.shape)), right)
-        step = max(1, 2**17 * len(out) // max(out.size, 1))
-        for start in range(0, len(out), step):
-            rows = a.window([slice(start, start + step), *[slice(None)] * (len(a.shape) - 1)])
-            out[start : start + step] = self.covariance(rows.padded(after=len(b.shape)), right)
+        left, right = a.padded(after=len(b.shape)), b.padded(before=len(a.shape))
+        if out.size <= _PIECE:
+            return self.covariance(left, right)
+        dim = next(k for k in range(out.ndim) if math.prod(out.shape[k + 1 :]) <= _PIECE)
+        runs = blocks(out.shape[dim], math.prod(out.shape[dim + 1 :]), _PIECE)
+        for *firsts, run in itertools.product(*map(range, out.shape[:dim]), runs):
+            piece = [*(slice(k, k + 1) for k in firsts), run, *[slice(None)] * (out.ndim - dim - 1)]
+            out[*piece] = self.covariance(left.window(piece), right.window(piece))
         return out
 
     def diagonal(self, sites: Sites) -> Array:
