@@ -15,7 +15,7 @@ from functools import cache, reduce
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.linalg import blas
+from scipy.linalg import blas, lapack
 
 from fieldblup.kriging.stationary.grid import EvenGrid
 from fieldblup.linalg.arrays import Array
@@ -79,7 +79,10 @@ class Multiscale:
         """The last rows of L⁻¹ for some observations, as if their variance were 1."""
         codes = self._codes[seen]
         lower = rounded_cholesky(self._grid.between(codes, codes))
-        rows = blas.dtrsm(self._unit, lower, np.eye(own, len(seen), len(seen) - own), side=1, lower=True)
+        if own == len(seen):
+            rows = lapack.dtrtri(lower / self._unit, lower=True, overwrite_c=True)[0]
+        else:
+            rows = blas.dtrsm(self._unit, lower, np.eye(own, len(seen), len(seen) - own), side=1, lower=True)
         rows[abs(rows) < _NEGLIGIBLE] = 0.0
         return np.asarray(rows, dtype=self._kind)
 
