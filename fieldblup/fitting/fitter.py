@@ -117,7 +117,9 @@ class Fitter:
         tolerance = max(effort.tolerance, effort.least_gain * objective.vecchia.terms)
         starts = [first_guess(objective, effort.starts)]
         if like is not None and len(like.given.kernel.terms) == len(model.kernel.terms):
-            starts.append(parameters.near(like.values))
+            starts.append(near := parameters.near(like.values))
+            if objective(near) > objective(starts[0]):  # on denser data its lengths may be ill-conditioned
+                starts.append(np.maximum(near - math.log(2) * parameters.of_kind("length"), parameters.low))
         vector, ended = search(objective, min(starts, key=objective), tolerance, effort.steps)
         if self._measures_anew(after := objective.model(vector)[0]):
             objective = self._objective(parameters, after)

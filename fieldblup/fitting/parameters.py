@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Generic, Literal, TypeVar
 
 import numpy as np
@@ -213,15 +214,26 @@ class Parameters(Generic[M]):
         """Which entries of the vector are of these kinds."""
         return np.array([one.kind in kinds for one in self.unknowns.values()], dtype=bool)
 
+    @cached_property
+    def _meanings(self) -> list[list[Hashable]]:
+        """Names for each entry that hold in other kernels too: a length has one for each of its coordinates."""
+        terms = [t for t, term in enumerate(self.model.kernel.terms) for _ in term.factors]
+        factors, shapes = self.model.kernel.factors, self._shapes.unknowns
+        own = ((terms[k], one.name, [one.along] if one.along else factors[k].names) for k, one in shapes)
+        return [[(t, name, along) for along in names] for t, name, names in own] + [
+            [key] for key in list(self.unknowns)[len(shapes) :]
+        ]
+
     def values(self, vector: Array) -> dict[Hashable, float]:
         """The entries in their units, for `near`."""
-        return {key: one.value(entry) for (key, one), entry in zip(self.unknowns.items(), vector.tolist(), strict=True)}
+        triples = zip(self._meanings, self.unknowns.values(), vector.tolist(), strict=True)
+        return {key: one.value(entry) for keys, one, entry in triples for key in keys}
 
     def near(self, values: Mapping[Any, float]) -> Array:
-        """The start, with the values of another fit where that has them. One length serves for each coordinate."""
+        """The start, with the values of another fit where that has them."""
         vector = self.start.copy()
-        for k, (key, one) in enumerate(self.unknowns.items()):
-            if (value := values.get(key, values.get((*key[:2], None)))) is not None:
+        for k, (keys, one) in enumerate(zip(self._meanings, self.unknowns.values(), strict=True)):
+            if (value := values.get(keys[0])) is not None:
                 vector[k] = value if one.kind in _PLAIN else math.log(value / one.unit)
         return np.asarray(np.clip(vector, self.low, self.high))
 
