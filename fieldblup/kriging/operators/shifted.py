@@ -73,7 +73,7 @@ class Shifted:
                 product = taps * smooth
                 product += missed * sources
                 each = zip(corner, nodes, spans, map(len, phases), strict=True)
-                listed = sums[row, *(slice(c * n + k, (c + span.outputs) * n, n) for c, k, span, n in each)]
+                listed = sums[row][*(slice(c * n + k, (c + span.outputs) * n, n) for c, k, span, n in each)]
                 listed[...] = self._tile.backward(product)[*map(slice, listed.shape)]
 
         for run in blocks(len(every), 2 * self._tile.size):

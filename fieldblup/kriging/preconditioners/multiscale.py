@@ -91,7 +91,7 @@ class Multiscale:
         index = np.concatenate([given, own], axis=1)[counts > 0]
         if not len(counts := counts[counts > 0]):
             return
-        keys = np.concatenate([self._keys(index[run]) for run in blocks(*index.shape, _CACHED)])
+        keys = np.concatenate([self._keys(index[run]) for run in blocks(len(index), index.shape[1], _CACHED)])
         _, firsts, pattern, repeats = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
         members = np.split(np.argsort(pattern, kind="stable"), np.cumsum(repeats)[:-1])
         rare: dict[tuple[int, int], list[tuple[Array, Array]]] = {}
@@ -99,7 +99,7 @@ class Multiscale:
             some = index[alike] if (seen := index[first] >= 0).all() else index[alike].compress(seen, axis=1)
             weights = self._whitening(some[0], counts[first])
             if len(some) >= _SHARED:
-                yield from (_Blocks(some[run], weights) for run in blocks(*some.shape, _CACHED))
+                yield from (_Blocks(some[run], weights) for run in blocks(len(some), some.shape[1], _CACHED))
             else:
                 padded = -(-len(weights) // 4) * 4, -(-weights.shape[1] // 16) * 16
                 rare.setdefault(padded, []).extend((row, weights) for row in some)

@@ -118,7 +118,7 @@ class Kernel(ABC):
             return self.covariance(left, right)
         dim = next(k for k in range(out.ndim) if math.prod(out.shape[k + 1 :]) <= _PIECE)
         runs = blocks(out.shape[dim], math.prod(out.shape[dim + 1 :]), _PIECE)
-        for *firsts, run in itertools.product(*map(range, out.shape[:dim]), runs):
+        for firsts, run in itertools.product(np.ndindex(out.shape[:dim]), runs):
             piece = [*(slice(k, k + 1) for k in firsts), run, *[slice(None)] * (out.ndim - dim - 1)]
             out[*piece] = self.covariance(left.window(piece), right.window(piece))
         return out
