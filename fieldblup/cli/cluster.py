@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from fieldblup.errors import InputError
-from fieldblup.io.formats import require
+from fieldblup.extras import require
 
 _LOCAL = ("threads", "processes", "sync")
 

@@ -11,7 +11,7 @@ import click
 import fieldblup as fb
 from fieldblup import atomic, progress
 from fieldblup.accessor import filled
-from fieldblup.cli import outputs, regions
+from fieldblup.cli import checks, outputs, regions
 from fieldblup.cli.inputs import SeveralVariables, read_input
 from fieldblup.cli.job import Job, prepare
 from fieldblup.cli.options import PATH, Distribution, Gaps, Method, Output, Source, Where, group, split
@@ -81,15 +81,15 @@ def _checked_job(
     output: Output,
 ) -> Job:
     """Read the inputs, and refuse an output that cannot be written before a model is fitted."""
-    outputs.check_apart(
+    checks.check_apart(
         [out, output.plot], _files(paths, source, method.model, (where.like if where else None), output.mask)
     )
-    kind = outputs.check(out, output)
+    kind = checks.check(out, output)
     _show_progress(not output.quiet)
     job = prepare(paths, source, method.model, distribution, where, output.mask, kind, output.quiet)
     if kind is formats.GEOTIFF:
         kind.load().check_grid(job.targets.points)
-    outputs.check_room(job, out, output)
+    checks.check_room(job, out, output)
     return job
 
 
@@ -122,7 +122,7 @@ def predict(
     """
     if areas is not None:
         regions.check(out, where, output, derivative)
-        outputs.check_apart([out], _files(paths, source, method.model, areas))
+        checks.check_apart([out], _files(paths, source, method.model, areas))
         table = regions.read(areas)
         _show_progress(not output.quiet)
         job = prepare(paths, source, method.model, distribution, quiet=output.quiet)
@@ -186,7 +186,7 @@ def fit(
     source: Source,
 ) -> None:
     """Choose and fit a model for IN, and save it. Given targets, choose the model that suits them."""
-    outputs.check_apart([out], _files(paths, source, model, where.like))
+    checks.check_apart([out], _files(paths, source, model, where.like))
     atomic.check_free(out, overwrite)
     _show_progress()
     fitted = prepare(paths, source, model, distribution, where).model(method=method)
@@ -221,9 +221,9 @@ def validate(
     source: Source,
 ) -> None:
     """Predict each observation in IN from the others, and print the scores."""
-    outputs.check_apart([plot, report, out], _files(paths, source, method.model))
-    outputs.check_picture(plot, overwrite)
-    outputs.check_picture(report, overwrite, (".html", ".htm"))
+    checks.check_apart([plot, report, out], _files(paths, source, method.model))
+    checks.check_picture(plot, overwrite)
+    checks.check_picture(report, overwrite, (".html", ".htm"))
     if out is not None:
         check_output(out, Writing(overwrite))
     _show_progress(not as_json)

@@ -1,11 +1,8 @@
-"""Checking, finishing and writing what a command produces."""
+"""Finishing and writing what a command produces."""
 
-import importlib
-import itertools
 import math
-import os
 import shlex
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from datetime import UTC, datetime
 from pathlib import Path
@@ -15,7 +12,6 @@ import click
 import xarray as xr
 
 import fieldblup as fb
-from fieldblup import atomic
 from fieldblup.cli.cluster import scheduler
 from fieldblup.cli.distribution import numbers
 from fieldblup.cli.job import Job
@@ -24,52 +20,10 @@ from fieldblup.errors import InputError
 from fieldblup.io import formats, tiles, write
 from fieldblup.io.axes import evened, in_map_order, map_dims
 from fieldblup.io.options import Reading, Writing
-from fieldblup.io.writing import check_output
 from fieldblup.labelled.links import with_links
 from fieldblup.labelled.outputs import PREDICTION
 
 _TILE_CELLS = 2**20
-_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
-
-
-def check_apart(outputs: Iterable[Path | None], inputs: Iterable[str | Path | None]) -> None:
-    """Refuse, even on request, to replace what the command reads, a folder that holds it, or a part of it."""
-    sources = [file for each in inputs if each for file in _existing(Path(each), read=True)]
-    for output in filter(None, outputs):
-        for replaced, source in itertools.product(_existing(output, read=False), sources):
-            if _holds(replaced, source) or _holds(source, replaced):
-                what = "is" if output.exists() and output.samefile(source) else f"would change {source}, which is"
-                raise InputError(
-                    f"{output} {what} an input of this command, so it is not replaced. Choose another name."
-                )
-
-
-def _existing(path: Path, read: bool) -> list[Path]:
-    return [each for each in formats.with_companions(path, read) if os.path.exists(each)]
-
-
-def _holds(outer: Path, inner: Path) -> bool:
-    """Whether `inner` is `outer`, lies in it, or is reached through it."""
-    ways = (inner.resolve(), Path(os.path.abspath(inner)))
-    return any(os.path.exists(each) and outer.samefile(each) for way in ways for each in (way, *way.parents))
-
-
-def check_picture(path: Path | None, overwrite: bool, suffixes: Sequence[str] = _PICTURES) -> None:
-    """Refuse, before any work, a picture or a page of pictures that cannot be written."""
-    if path is not None:
-        if path.suffix.lower() not in suffixes:
-            raise InputError(f"Cannot draw {path}. Give a name that ends in {', '.join(suffixes)}.")
-        atomic.check_free(path, overwrite)
-        try:
-            importlib.import_module("matplotlib.figure")
-        except ImportError as error:
-            raise InputError(f"Drawing {path} needs Matplotlib ({error}). Run: pip install matplotlib.") from error
-
-
-def check(path: Path, output: Output) -> formats.Format:
-    """Refuse, before any work, outputs that cannot be written."""
-    check_picture(output.plot, output.overwrite)
-    return check_output(path, Writing(output.overwrite, output.resume))
 
 
 def asked(output: Output) -> dict[str, Any]:
@@ -82,23 +36,14 @@ def asked(output: Output) -> dict[str, Any]:
     return options | {name: each for name, each in levels.items() if each}
 
 
-def check_room(job: Job, path: Path, output: Output) -> None:
-    """Refuse a map that the disk cannot hold, before a model is fitted and the tiles are planned."""
-    slices = math.prod(size for dim, size in job.found.first.sizes.items() if dim not in job.found.dims)
-    maps = 1 + output.error + sum(len(each) for each in asked(output).values() if isinstance(each, list))
-    cells = slices * math.prod(_target_sizes(job).values()) * maps
-    if not output.compress and not output.resume:
-        atomic.check_space(path, cells * (4 if output.float32 else 8))
-
-
-def _target_sizes(job: Job) -> dict[str, int]:
+def target_sizes(job: Job) -> dict[str, int]:
     points = job.targets.points
     return {str(dim): points.sizes[dim] for name in job.found.along for dim in points[name].dims}
 
 
 def tile_sizes(job: Job, side: int | None) -> dict[str, int]:
     """Tiles of about a million cells, as nearly square as the targets allow, and with no sliver at the end."""
-    spatial = _target_sizes(job)
+    spatial = target_sizes(job)
     chunks: dict[str, int] = {}
     for number, (dim, size) in enumerate(sorted(spatial.items(), key=lambda item: item[1])):
         room = _TILE_CELLS / math.prod(chunks.values())

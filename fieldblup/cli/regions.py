@@ -19,6 +19,7 @@ from fieldblup.cli.options import Output, Where
 from fieldblup.cli.projection import of_other
 from fieldblup.cli.targets import planned
 from fieldblup.errors import InputError, listed, warn
+from fieldblup.extras import require
 from fieldblup.io import formats, geojson
 from fieldblup.io.columns import escaped
 from fieldblup.io.levels import one_variable_a_level
@@ -47,7 +48,7 @@ def check(out: Path, where: Where, output: Output, derivative: str | None) -> No
 
 def read(path: Path) -> Any:
     """The regions, as a GeoDataFrame."""
-    geopandas, pyogrio = (formats.require(name, "regions", "--regions") for name in ("geopandas", "pyogrio"))
+    geopandas, pyogrio = (require(name, "regions", "--regions") for name in ("geopandas", "pyogrio"))
     if not path.exists():
         raise InputError(f"There is no file {path}.")
     try:
@@ -120,7 +121,7 @@ def _table(result: xr.Dataset, regions: Any, single: bool) -> Any:
 
 def _vector(table: Any, path: Path) -> bytes:
     """Made in memory, since a driver goes by the name of its file. The rows keep their order."""
-    pyogrio, buffer = formats.require("pyogrio", "regions", "--regions"), io.BytesIO()
+    pyogrio, buffer = require("pyogrio", "regions", "--regions"), io.BytesIO()
     driver = _DRIVERS[path.suffix.lower()]
     options = {"SPATIAL_INDEX": "NO"} if driver == "FlatGeobuf" else {}
     try:

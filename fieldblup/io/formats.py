@@ -14,6 +14,7 @@ from types import ModuleType
 
 from fieldblup import atomic
 from fieldblup.errors import InputError
+from fieldblup.extras import require
 
 _START = 2**13
 """The bytes of a file from which its format is told."""
@@ -84,26 +85,6 @@ GSLIB = Format(
     rb"[^\n]*\n[ \t]*[1-9]\d{0,4}([ \t]+[-+.\deE]+)*[ \t]*\n[ \t]*[A-Za-z][^\n]*\n(?=\s*[A-Za-z])",
 )
 FORMATS = (NETCDF, ZARR, TABLE, GEOTIFF, RASTER, VECTOR, WORKBOOK, PARQUET, GSLIB)
-
-_PACKAGES = {
-    "geotiff": ("rioxarray",),
-    "excel": ("openpyxl", "xlrd"),
-    "parquet": ("pyarrow",),
-    "vector": ("pyogrio", "shapely"),
-    "regions": ("geopandas",),
-    "distributed": ("distributed",),
-}
-
-
-def require(module: str, extra: str, purpose: str) -> ModuleType:
-    """Import a module that needs an optional extra, or say how to install it."""
-    try:
-        if importlib.util.find_spec(needed := _PACKAGES[extra][0]) is None:
-            raise ImportError(f"No module named {needed!r}")
-        return importlib.import_module(module)
-    except ImportError as error:
-        advice = f'pip install {" ".join(_PACKAGES[extra])}, which is the extra "fieldblup[{extra}]"'
-        raise InputError(f"Using {purpose} needs another package ({error}). Run: {advice}.") from error
 
 
 def _named(path: Path) -> Format | None:

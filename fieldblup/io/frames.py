@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fieldblup.errors import InputError, listed
-from fieldblup.io import formats
+from fieldblup.extras import require
 from fieldblup.io.columns import Column, Table
 from fieldblup.io.header import names_and_units
 from fieldblup.io.layout import LABEL_NAMES
@@ -51,7 +51,7 @@ def _cells(values: pd.Series, name: str) -> np.ndarray:
 
 def with_points(table: Table, geometries: np.ndarray, crs: Any) -> Table:
     """The table with the positions of Shapely's points, or of their well-known binary, as its first columns."""
-    shapely = formats.require("shapely", "vector", "geometries")
+    shapely = require("shapely", "vector", "geometries")
     if any(isinstance(each, bytes) for each in geometries):
         geometries = shapely.from_wkb(geometries)
     at, rows = shapely.get_coordinates(geometries, include_z=True, return_index=True)

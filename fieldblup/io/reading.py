@@ -1,12 +1,11 @@
 """`read`: any supported file as a Dataset whose gaps are NaN."""
 
 import os
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Literal
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 from dask.tokenize import tokenize
@@ -14,7 +13,7 @@ from dask.tokenize import tokenize
 from fieldblup import limits
 from fieldblup.errors import InputError, warn
 from fieldblup.io import archives, formats, rows, series
-from fieldblup.io.axes import evened
+from fieldblup.io.chunks import chunked, stamp_of
 from fieldblup.io.columns import Table
 from fieldblup.io.frames import table_of
 from fieldblup.io.names import find, match
@@ -22,7 +21,6 @@ from fieldblup.io.options import FAULT, Reading
 from fieldblup.io.positions import with_positions
 from fieldblup.labelled.crs import with_stated_crs
 from fieldblup.labelled.decoding import decoded_file
-from fieldblup.labelled.roles import default_along
 
 Choice = Callable[[xr.Dataset], Sequence[str] | None]
 
@@ -171,7 +169,7 @@ def _read_one(path: Path, options: Reading, choose: Choice, eager: int) -> xr.Da
             dataset = dataset.load()
             opened.close()
         if not is_small:
-            dataset = _chunked(dataset, options.chunks or "slices", _stamp(path), options)
+            dataset = chunked(dataset, options.chunks or "slices", stamp_of(path), options)
         return _finished(dataset, options, path)
 
 
@@ -180,7 +178,7 @@ def _from_tables(tables: Sequence[Table], options: Reading, choose: Choice) -> x
     with _reported(source):
         dataset = _chosen(rows.dataset_of(tables, options), options, choose, source)
         if options.chunks is not None:
-            dataset = _chunked(dataset, options.chunks, tokenize(dataset), options)
+            dataset = chunked(dataset, options.chunks, tokenize(dataset), options)
         return _finished(dataset, options, source)
 
 
@@ -238,45 +236,3 @@ def _select(dataset: xr.Dataset, variables: Sequence[str] | None, path: object) 
 
 def _respelt(dataset: xr.Dataset, names: Mapping[str, str]) -> xr.Dataset:
     return dataset.rename({old: new for old, new in names.items() if old != new})
-
-
-def _stamp(path: Path) -> object:
-    files = sorted(path.rglob("*")) if path.is_dir() else [path]
-    return [(str(file.resolve()), file.stat().st_size, file.stat().st_mtime_ns) for file in files]
-
-
-def _chunked(dataset: xr.Dataset, chunks: str | int | Mapping[str, int], stamp: object, options: Reading) -> xr.Dataset:
-    """Lazy variables on coordinates in memory. Their Dask names change whenever the `stamp` of their source does."""
-    lazy = {
-        name: array.variable.to_base_variable()
-        for name, array in dataset.data_vars.items()
-        if array.ndim and array.dtype.kind in "iuf"
-    }
-    for name, variable in dataset.variables.items():
-        if name not in lazy:
-            variable.load()
-    sizes = {name: _slices(dataset[name], options.along) if chunks == "slices" else chunks for name in lazy}
-    token = repr((stamp, options))
-    return dataset.assign(
-        {name: xr.Dataset({name: lazy[name]}).chunk(_own(sizes[name], lazy[name]), token=token)[name] for name in lazy}
-    )
-
-
-def _own(chunks: str | int | Mapping[str, int], variable: xr.Variable) -> str | int | Mapping[str, int]:
-    return {dim: n for dim, n in chunks.items() if dim in variable.dims} if isinstance(chunks, Mapping) else chunks
-
-
-def _slices(array: xr.DataArray, along: tuple[str, ...]) -> dict[str, int]:
-    """Chunks that hold whole slices of the field, as many as fill a quarter of a working array."""
-    try:
-        names = along or default_along(array)
-    except InputError:
-        names = ()
-    whole: set[Hashable] = {dim for name in names if name in array.coords for dim in array[name].dims}
-    whole = whole or set(array.dims[-2:])
-    room = limits.BLOCK // 4 // max(1, int(np.prod([array.sizes[dim] for dim in whole])))
-    chunks = {}
-    for dim in reversed(array.dims):
-        chunks[str(dim)] = size = -1 if dim in whole else evened(array.sizes[dim], max(1, room))
-        room //= abs(size)
-    return chunks

@@ -15,6 +15,7 @@ import openpyxl
 
 from fieldblup import limits
 from fieldblup.errors import InputError, listed
+from fieldblup.extras import require
 from fieldblup.io import archives, formats, header
 from fieldblup.io.columns import Table
 from fieldblup.io.names import find, match
@@ -53,7 +54,7 @@ def _opened(path: Path) -> Iterator[_Sheets]:
 
 
 def _old_sheets(path: Path) -> _Sheets:
-    xlrd = formats.require("xlrd", "excel", "an .xls workbook")
+    xlrd = require("xlrd", "excel", "an .xls workbook")
     try:
         book = xlrd.open_workbook(path, logfile=io.StringIO(), ragged_rows=True)
     except (xlrd.XLRDError, xlrd.compdoc.CompDocError, IndexError) as error:

@@ -19,9 +19,10 @@ from fieldblup.labelled.layout import Layout
 from fieldblup.labelled.outputs import asked_for, between_variables
 from fieldblup.labelled.regions import region_means
 from fieldblup.labelled.simulation import Simulation
-from fieldblup.labelled.summaries import trend_table, weighted_sum
 from fieldblup.labelled.targets import Request
+from fieldblup.labelled.trend_table import trend_table
 from fieldblup.labelled.validation import cross_validate
+from fieldblup.labelled.weighted_sums import weighted_sum
 
 
 class Field(Immutable):

@@ -11,8 +11,7 @@ from fieldblup.kriging.blup import Blup
 from fieldblup.kriging.placement import best_sites
 from fieldblup.kriging.predictor import Predictor
 from fieldblup.labelled.answers import GIVEN_NOISE, NOISE
-from fieldblup.labelled.summaries import flat_targets
-from fieldblup.labelled.targets import Request
+from fieldblup.labelled.targets import Request, flat_targets
 from fieldblup.model.kernels.parameters import whole
 
 MOST_CANDIDATES = 6_000

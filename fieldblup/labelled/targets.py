@@ -359,3 +359,17 @@ def _names_dimensions(given: Any) -> bool:
     """Whether this is xarray's (dims, values, attrs, encoding), of which the last two may be left out."""
     named = isinstance(given, tuple) and 2 <= len(given) <= 4 and isinstance(given[0], str | tuple | list)
     return named and np.ndim(given[1]) > 0
+
+
+def flat_targets(request: Request) -> tuple[Sites, Array]:
+    """The wanted targets of a request that is the same for all slices, and where they are in it."""
+    count = len(request.layout.batch_dims)
+    arrays = {role: np.asarray(array) for role, array in request.arrays.items()}
+    if any(size > 1 for array in arrays.values() for size in array.shape[:count]):
+        raise InputError(f"The targets vary along {listed(request.layout.batch_dims)}. Select those of one slice.")
+    target, where = request.targets.sites(arrays)
+    wanted = np.broadcast_to(True if where is None else where, (1,) * count + request.shape[count:])
+    if not wanted.any():
+        raise InputError("There is no target: each is masked, or has a NaN coordinate or covariate.")
+    request.layout.problem.kernel.check(target := target.take(wanted, wanted.shape))
+    return target, wanted

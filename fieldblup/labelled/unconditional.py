@@ -11,7 +11,7 @@ import xarray as xr
 from fieldblup import limits
 from fieldblup.errors import InputError, listed
 from fieldblup.labelled.along import as_target, is_object, names_in
-from fieldblup.labelled.design import blank_on
+from fieldblup.labelled.blanks import blank_on
 from fieldblup.labelled.layout import Layout
 from fieldblup.labelled.simulation import DIM, checked_seed
 from fieldblup.labelled.transforming import refuse
