@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from fieldblup.errors import InputError, listed
+from fieldblup.extras import require
 from fieldblup.labelled.crs import is_geographic, mover
 from fieldblup.labelled.layout import Layout
 from fieldblup.labelled.roles import horizontal
@@ -34,12 +35,7 @@ def are_geometries(given: Any) -> bool:
 
 
 def _shapely() -> Any:
-    try:
-        import shapely
-    except ImportError as error:
-        advice = 'pip install geopandas, which is the extra "fieldblup[regions]"'
-        raise InputError(f"Using regions needs another package ({error}). Run: {advice}.") from error
-    return shapely
+    return require("shapely", "regions", "regions")
 
 
 def check_geometries(given: Any) -> tuple[Array, pd.Index | None]:

@@ -16,7 +16,7 @@ from fieldblup.labelled.geometries import Geometries
 from fieldblup.labelled.layout import Layout
 from fieldblup.labelled.outputs import PREDICTION, STANDARD_ERROR, Output
 from fieldblup.labelled.targets import Request
-from fieldblup.labelled.transforming import refuse
+from fieldblup.labelled.transforming import check_mean, refuse
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.shapes import Shape
 from fieldblup.model.distribution import Predictive
@@ -35,8 +35,7 @@ def region_means(
 ) -> xr.Dataset:
     """The mean over each geometry, for each slice and at each position along the model's other coordinates."""
     layout = conditioned.layout
-    if not layout.transform.has_mean:
-        refuse(layout.model, "An average", "A negative power leaves no mean: use a power of 0 or more.")
+    check_mean(layout.model, layout.transform, "An average")
     if covariance:
         refuse(layout.model, "The `covariance` between regions", "Average realisations instead.")
     geometries, is_transformed = Geometries(given, layout), layout.model.transform is not None

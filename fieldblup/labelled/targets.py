@@ -22,7 +22,7 @@ from fieldblup.labelled.layout import Layout
 from fieldblup.labelled.outputs import PREDICTION, STANDARD_ERROR, Output
 from fieldblup.labelled.reach import reach_of, spacings
 from fieldblup.labelled.support import AREA_NOTE, cell_probe
-from fieldblup.labelled.transforming import refuse
+from fieldblup.labelled.transforming import check_mean, refuse
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.regions import Cells, Interval
 from fieldblup.measures.sites import Sites
@@ -99,8 +99,7 @@ class Request:
             refuse(layout.model, "`include_noise` for cell means", "The noise is that of a transformed point.")
         if layout.variables:
             refuse(layout.model, "A cell mean of one of several variables", "Average realisations instead.")
-        if not layout.transform.has_mean:
-            refuse(layout.model, "Cell means", "A negative power leaves no mean: use a power of 0 or more.")
+        check_mean(layout.model, layout.transform, "Cell means")
         widths = {name: float(self._variables["width", name].values.max(initial=0.0)) for name in self.cells}
         self.targets = replace(self.targets, divisions=transformed_cells.divisions(widths, spacings(layout)))
 

@@ -35,6 +35,12 @@ def refuse(model: Specification, what: str, cure: str = "Use a model without a t
         raise InputError(f"{what} cannot be used with transform={model.transform!r}. {cure}")
 
 
+def check_mean(model: Specification, transform: Transform, what: str) -> None:
+    """Refuse an average of values that have no mean."""
+    if not transform.has_mean:
+        refuse(model, what, "A negative power leaves no mean: use a power of 0 or more.")
+
+
 def transform_for(
     model: Specification, channels: Mapping[Derivative, xr.DataArray], supports: Mapping[Derivative, Support]
 ) -> Transform:

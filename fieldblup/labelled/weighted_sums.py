@@ -10,7 +10,7 @@ from fieldblup.kriging.predictor import Loaded, Predictor
 from fieldblup.kriging.stack import Stack
 from fieldblup.labelled.channels import by_slice, spread
 from fieldblup.labelled.targets import Request
-from fieldblup.labelled.transforming import refuse
+from fieldblup.labelled.transforming import check_mean, refuse
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.sites import Sites
 from fieldblup.model.distribution import Distribution, Predictive, Sampled
@@ -26,8 +26,7 @@ def weighted_sum(request: Request, stack: Stack, weights: xr.DataArray) -> tuple
     layout = request.layout
     if request.cells:
         refuse(layout.model, "An average of cell means", "Give the weights at points, or predict one large cell.")
-    if not layout.transform.has_mean:
-        refuse(layout.model, "An average", "A negative power leaves no mean: use a power of 0 or more.")
+    check_mean(layout.model, layout.transform, "An average")
     if batch := [dim for dim in weights.dims if dim in layout.batch_dims]:
         raise InputError(
             f"The weights vary along {listed(batch)}, whose slices are independent. Average each slice alone."
