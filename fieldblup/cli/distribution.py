@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import MISSING, fields
+from dataclasses import fields
 from typing import Any
 
 import fieldblup as fb
@@ -29,9 +29,9 @@ def _transform(text: str) -> Any:
         return None if name == "none" else name
     family = {key.lower(): one for key, one in TRANSFORMS.items()}.get(name)
     if family is not None:
-        required = sum(part.default is MISSING for part in fields(family))
+        left_out = [part.name for part in fields(family)[len(given) :] if part.name in family.estimable]
         with suppress(TypeError):
-            return checked_transform(family(*given, *[ESTIMATE] * (required - len(given))))
+            return checked_transform(family(*given, **dict.fromkeys(left_out, ESTIMATE)))
     raise InputError(f"--transform takes {transform_names()}, not {text!r}.")
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from fieldblup import limits
 from fieldblup.atomic import replacing
 from fieldblup.errors import InputError, listed
-from fieldblup.model.kernels import FAMILIES, Factor, Sum, Term, file_version
+from fieldblup.model.kernels import BY_VERSION, FAMILIES, Factor, Sum, Term, file_version
 from fieldblup.model.kernels.coregional import ByVariable, Coregional, Label
 from fieldblup.model.kernels.parameters import Duration
 from fieldblup.model.noise import Noise, Variances, by_channel
@@ -28,7 +28,7 @@ Model = TypeVar("Model", bound=Specification)
 Labeller = Callable[[Any, Any, Any], Variances]
 """Makes an array of variances from its values, labels by dimension, and dimensions."""
 
-FORMAT, VERSION = "fieldblup-model", 2
+FORMAT = "fieldblup-model"
 _ENTRIES = {1: {"format", "version", "kernel", "trend", "noise"}, 2: {"transform", "scale", "calibration", "ties"}}
 """The entries that each version added. A model is written in the first version that can hold it."""
 _RECORDED_VARIANCES = 1000
@@ -106,9 +106,10 @@ def loads(cls: type[Model], text: str, labelled: Labeller) -> Model:
     document = json.loads(text)
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError(f'it lacks "format": "{FORMAT}". Write one with Model.save or `fieldblup fit`.')
-    if document["version"] not in tuple(_ENTRIES):
+    if document["version"] not in (versions := (*_ENTRIES, *BY_VERSION)):
         raise InputError(
-            f"it has format version {document['version']!r}, and the newest known is {VERSION}. Upgrade fieldblup."
+            f"it has format version {document['version']!r}, and the newest known is {max(versions)}. "
+            "Upgrade fieldblup."
         )
     if unknown := set(document).difference(
         *(one for version, one in _ENTRIES.items() if version <= document["version"])

@@ -40,7 +40,8 @@ def transform_of(given: Any) -> Transform:
     if isinstance(given, Transform):
         return given
     choose = " Only the automatic model chooses one: see auto_model." * (isinstance(given, str) and given == "auto")
-    raise InputError(f'`transform` is None, "log", "sqrt", a BoxCox, a Logit or a NormalScore, not {given!r}.{choose}')
+    *first, last = (f"{name}(...)" if fields(family) else f'"{name}"' for name, family in TRANSFORMS.items())
+    raise InputError(f"`transform` is None, {', '.join(first)} or {last}, not {given!r}.{choose}")
 
 
 def checked_transform(given: Any) -> Transform | str | None:

@@ -27,6 +27,8 @@ class Transform(ABC):
     """Whether the data may lie on the bounds."""
     cure: ClassVar[str] = 'Zeros suit "sqrt" or a BoxCox with a positive power, and lower values one with a `shift`.'
     """What to do about values outside them."""
+    estimable: ClassVar[tuple[str, ...]] = ()
+    """The parameters that a fit can estimate."""
 
     @property
     def bounds(self) -> tuple[float, float]:

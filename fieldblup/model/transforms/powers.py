@@ -103,6 +103,7 @@ class BoxCox(Transform):
 
     power: Any
     shift: float = 0.0
+    estimable = ("power",)
 
     def __post_init__(self) -> None:
         power = self.power if is_estimate(self.power) else finite(self.power, '`power`, unless it is "estimate",')
