@@ -1,4 +1,4 @@
-"""Simulated fields and textbook likelihoods for the tests of fitting. They share no code with the package."""
+"""Data for the tests, simulated fields and textbook likelihoods. They share no code with the package."""
 
 import numpy as np
 import oracle
@@ -10,11 +10,16 @@ def drawn(covariance, points, noise=0.0, seed=0, slices=()):
     return np.random.default_rng(seed).normal(size=(*slices, len(points))) @ lower.T
 
 
+def on_sites(points, values, names="xy", **more):
+    """Values at the rows of `points`, whose columns are the coordinates `names`."""
+    coords = dict(zip(names, np.transpose(points), strict=True)) | more
+    return xr.DataArray(values, {name: ("site", column) for name, column in coords.items()}, "site")
+
+
 def scattered(covariance, count, noise=0.0, seed=0):
     """On a square of side 100."""
     points = np.random.default_rng([1, seed]).uniform(0, 100, (count, 2))
-    coords = {"x": ("site", points[:, 0]), "y": ("site", points[:, 1])}
-    return xr.DataArray(drawn(covariance, points, noise, seed), coords, "site", name="z")
+    return on_sites(points, drawn(covariance, points, noise, seed)).rename("z")
 
 
 def product(shape, nus, lengths, variance=1.0, noise=0.0, seed=0):

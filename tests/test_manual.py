@@ -24,8 +24,7 @@ def blocks(page):
 
 
 @pytest.fixture
-def empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def empty_folder(in_empty_folder, tmp_path):
     yield tmp_path
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")

@@ -6,8 +6,8 @@ import fieldblup as fb
 
 
 @pytest.fixture(autouse=True)
-def in_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def _each_in_its_own_folder(in_empty_folder):
+    """Commands read and write in the current folder."""
 
 
 @pytest.fixture

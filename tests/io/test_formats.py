@@ -17,14 +17,11 @@ import xarray as xr
 from fieldblup.errors import FieldblupWarning, InputError
 from fieldblup.io import read, write
 
+pytestmark = pytest.mark.usefixtures("in_empty_folder")
+
 ROWS = pd.DataFrame({"x": [0.0, 3, 7], "y": [1.0, 5, 2], "v": [1.234, 2.5, 4]})
 GRID = xr.DataArray([[0.1, 0.2, np.nan], [1.1, 1.2, 1.3]], {"y": [5.0, 15], "x": [5.0, 15, 25]}, name="value")
 DAYS = pd.date_range("2020-01-01", periods=4)
-
-
-@pytest.fixture(autouse=True)
-def in_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 @pytest.mark.parametrize(

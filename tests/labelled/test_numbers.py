@@ -6,6 +6,7 @@ import numpy as np
 import oracle
 import pytest
 import xarray as xr
+from fields import on_sites
 
 import fieldblup as fb
 
@@ -14,11 +15,6 @@ PLANE = fb.Exponential(("x", "y"), length=30)
 
 def series(x, values):
     return xr.DataArray(np.array(values, dtype=float), coords={"x": np.array(x, dtype=float)})
-
-
-def scattered(points, values, **more):
-    coords = {"x": points[:, 0], "y": points[:, 1], **more}
-    return xr.DataArray(values, {name: ("site", one) for name, one in coords.items()}, "site")
 
 
 def test_duplicates_are_replicates_with_noise():
@@ -46,8 +42,8 @@ def test_a_plane_far_from_the_origin(trend, options):
     rng = np.random.default_rng(0)
     shift = np.array([5e5, 5e6])
     points, targets = rng.uniform(0, 100, (2, 30, 2)) + shift
-    field = fb.Model(PLANE, trend).condition(scattered(points, 7 + (points - shift) @ [2, -3]), **options)
-    out = field.predict(scattered(targets, np.zeros(30)))
+    field = fb.Model(PLANE, trend).condition(on_sites(points, 7 + (points - shift) @ [2, -3]), **options)
+    out = field.predict(on_sites(targets, np.zeros(30)))
     np.testing.assert_allclose(out.prediction, 7 + (targets - shift) @ [2, -3], rtol=0, atol=1e-9)
 
 
@@ -56,7 +52,7 @@ def test_the_trend_is_reported_in_the_users_coordinates():
     points, values = rng.uniform(2, 9, (25, 2)), rng.normal(size=25)
     terms = ["constant", fb.Power(x=1), fb.Power(x=2, y=1), fb.Function(y=np.sin), fb.Covariate("height")]
     height = rng.normal(100, 5, 25)
-    trend = fb.Model(PLANE, terms, 0.1).condition(scattered(points, values, height=height)).trend
+    trend = fb.Model(PLANE, terms, 0.1).condition(on_sites(points, values, height=height)).trend
     x, y = points.T
     f = np.stack([x**0, x, x * x * y, np.sin(y), height], axis=1)
     precision = np.linalg.inv(oracle.radial(0.5, 30)(points, points) + 0.1 * np.eye(25))
@@ -78,7 +74,7 @@ def test_function_terms_on_a_grid_match_the_dense_solver():
 def test_a_trend_that_the_points_cannot_determine_names_the_term():
     t = np.linspace(0, 50, 12)
     with pytest.raises(fb.InputError, match="trend term 'y'"):
-        fb.Model(PLANE, "linear").condition(scattered(np.stack([5e5 + t, 5e6 + 0.3 * t], axis=1), np.sin(t)))
+        fb.Model(PLANE, "linear").condition(on_sites(np.stack([5e5 + t, 5e6 + 0.3 * t], axis=1), np.sin(t)))
 
 
 def test_ill_conditioning_draws_a_warning_with_the_cure():
@@ -122,7 +118,7 @@ def test_a_derivative_of_a_rough_kernel_names_one_that_would_do():
 
 def test_working_memory_does_not_grow_with_the_target():
     rng = np.random.default_rng(4)
-    field = fb.Model(PLANE).condition(scattered(rng.uniform(0, 100, (100, 2)), rng.normal(size=100)))
+    field = fb.Model(PLANE).condition(on_sites(rng.uniform(0, 100, (100, 2)), rng.normal(size=100)))
     extra = []
     for size in (400, 800):
         tracemalloc.start()
@@ -134,7 +130,7 @@ def test_working_memory_does_not_grow_with_the_target():
 
 def test_many_scattered_points_get_neighbourhoods():
     points = np.random.default_rng(5).uniform(0, 100, (100_000, 2))
-    data, model = scattered(points, np.sin(points[:, 0] / 9)), fb.Model(PLANE)
+    data, model = on_sites(points, np.sin(points[:, 0] / 9)), fb.Model(PLANE)
     out = model.condition(data).predict(x=[20.0, 50.0], y=40)
     assert (out.attrs["solver"], out.attrs["standard_error_kind"]) == ("neighbours", "approximate")
     np.testing.assert_allclose(out.prediction, np.sin(out.x / 9), atol=1e-3)
@@ -145,12 +141,12 @@ def test_many_scattered_points_get_neighbourhoods():
 def test_a_radius_limits_the_neighbours_and_far_targets_get_the_trend():
     rng = np.random.default_rng(6)
     points, values = rng.uniform(0, 100, (20, 2)), rng.normal(size=20)
-    field = fb.Model(PLANE).condition(scattered(points, values), neighbours=15, radius=30)
+    field = fb.Model(PLANE).condition(on_sites(points, values), neighbours=15, radius=30)
     near = np.linalg.norm(points - 50, axis=1) <= 30
     channels = [(points[near], values[near], 0)]
     expected = oracle.krige(oracle.radial(0.5, 30), oracle.polynomial(0), channels, np.array([[50.0, 50.0]]))
     oracle.assert_agrees(field.predict(x=50, y=50), expected)
-    trend = fb.Model(PLANE).condition(scattered(points, values)).trend
+    trend = fb.Model(PLANE).condition(on_sites(points, values)).trend
     covariance = oracle.radial(0.5, 30)
     weights = np.linalg.solve(covariance(points, points), np.ones(20))
     shared = covariance(np.array([[200.0, 50.0]]), points) @ weights / weights.sum()
@@ -162,7 +158,7 @@ def test_a_radius_limits_the_neighbours_and_far_targets_get_the_trend():
 def test_numeric_and_categorical_covariates(options):
     rng = np.random.default_rng(7)
     points, height, soil = rng.uniform(0, 100, (50, 2)), rng.normal(size=50), rng.choice(["clay", "peat", "sand"], 50)
-    both = scattered(points, rng.normal(size=50), height=height, soil=soil)
+    both = on_sites(points, rng.normal(size=50), height=height, soil=soil)
     model = fb.Model(PLANE, ["constant", fb.Covariate("height"), fb.Covariate("soil")], 0.1)
     out = model.condition(both[:40], **options).predict(both[40:])
     rows = np.column_stack([points, height, *(soil == name for name in ("clay", "peat", "sand"))])
@@ -173,7 +169,7 @@ def test_numeric_and_categorical_covariates(options):
 
 def test_covariates_that_targets_lack_or_that_no_observation_has():
     points = np.random.default_rng(8).uniform(0, 100, (6, 2))
-    data = scattered(points, np.arange(6.0), soil=["a", "b"] * 3)
+    data = on_sites(points, np.arange(6.0), soil=["a", "b"] * 3)
     field = fb.Model(PLANE, [fb.Covariate("soil")]).condition(data)
     with pytest.raises(fb.InputError, match="needs the covariate 'soil'"):
         field.predict(x=1, y=1)
@@ -186,7 +182,7 @@ def test_covariates_that_targets_lack_or_that_no_observation_has():
 def test_a_local_neighbourhood_without_the_targets_class_stays_unbiased():
     points = oracle.grid(np.arange(12.0), np.arange(3.0))
     kind = np.where(points[:, 0] > 9, "rock", "sand")
-    data = scattered(points, np.where(kind == "rock", 5.0, 1.0), kind=kind)
+    data = on_sites(points, np.where(kind == "rock", 5.0, 1.0), kind=kind)
     field = fb.Model(PLANE, ["constant", fb.Covariate("kind")]).condition(data, neighbours=6)
     assert field.predict(x=1.5, y=1, kind="rock").prediction == pytest.approx(5)
 

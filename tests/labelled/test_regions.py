@@ -9,13 +9,14 @@ import pandas as pd
 import pytest
 import shapely
 import xarray as xr
+from fields import on_sites
 
 import fieldblup as fb
 
 XY = ("x", "y")
 RNG = np.random.default_rng(0)
 POINTS, VALUES = RNG.uniform(0, 10, (25, 2)), RNG.normal(size=25)
-DATA = xr.DataArray(VALUES, {"x": ("site", POINTS[:, 0]), "y": ("site", POINTS[:, 1])}, "site", attrs={"units": "mm"})
+DATA = on_sites(POINTS, VALUES).assign_attrs(units="mm")
 KERNEL = fb.Matern32(XY, 3.0) + 0.2 * fb.Nugget()
 TURN = np.array([[0.8, 0.6], [-0.6, 0.8]])
 

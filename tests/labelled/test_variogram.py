@@ -7,6 +7,7 @@ import oracle
 import pandas as pd
 import pytest
 import xarray as xr
+from fields import on_sites
 from scipy import optimize
 
 import fieldblup as fb
@@ -29,15 +30,11 @@ def table(sample):
     return np.array([sample.pairs, sample.distance, sample.semivariance])
 
 
-def as_points(points, values):
-    return xr.DataArray(values, {"x": ("site", points[:, 0]), "y": ("site", points[:, 1])}, "site")
-
-
 def simulated(covariance, count=400, slices=1, seed=0):
     rng = np.random.default_rng(seed)
     points = rng.uniform(0, 100, (count, 2))
     rows = (np.linalg.cholesky(covariance(points, points)) @ rng.normal(size=(count, slices))).T
-    return xr.DataArray(rows, as_points(points, rows[0]).coords, ("member", "site"))
+    return xr.DataArray(rows, on_sites(points, rows[0]).coords, ("member", "site"))
 
 
 @pytest.mark.parametrize("directions", [None, [0, 60, 120]])
@@ -59,13 +56,13 @@ def test_default_bins_and_a_trend():
     functions = oracle.polynomial(1)(points, None)
     residuals = values - functions @ np.linalg.lstsq(functions, values)[0]
     edges = np.linspace(0, np.hypot(*np.ptp(points, axis=0)) / 3, 16)
-    sample = fb.variogram(as_points(points, values + 3 * points[:, 0]), trend="linear")
+    sample = fb.variogram(on_sites(points, values + 3 * points[:, 0]), trend="linear")
     np.testing.assert_allclose(table(sample), by_hand(points, residuals[None], edges))
 
 
 def test_many_pairs_are_sampled_from_a_seed():
     points = np.random.default_rng(3).uniform(0, 10, (2000, 2))
-    data = as_points(points, np.sin(points).sum(axis=1))
+    data = on_sites(points, np.sin(points).sum(axis=1))
     full, some = fb.variogram(data, bins=5), fb.variogram(data, bins=5, max_pairs=100_000)
     assert 70_000 < some.pairs.sum() < 130_000 < full.pairs.sum()
     assert "of the 2,000 sites" in repr(some)

@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from fields import on_sites
 
 import fieldblup as fb
 
 RNG = np.random.default_rng(0)
 POINTS, VALUES = RNG.uniform(0, 10, (40, 3)), RNG.normal(size=40)
-DATA = xr.DataArray(VALUES, {name: ("site", column) for name, column in zip("xyz", POINTS.T, strict=True)}, "site")
+DATA = on_sites(POINTS, VALUES, "xyz")
 GRID = xr.DataArray(RNG.normal(size=(6, 7)), {"y": np.arange(6.0), "x": np.arange(7.0)})
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import oracle
 import pytest
 import xarray as xr
+from fields import on_sites
 from scipy.spatial.transform import Rotation
 
 import fieldblup as fb
@@ -29,10 +30,6 @@ def power(exponent, count=2):
     return of_distance(lambda r: -(r**exponent), np.eye(count))
 
 
-def table(points, values, names=XY):
-    return xr.DataArray(values, {name: ("site", column) for name, column in zip(names, points.T, strict=True)}, "site")
-
-
 def at(points, names=XY):
     return {name: ("point", column) for name, column in zip(names, points.T, strict=True)}
 
@@ -50,7 +47,7 @@ def test_a_family_follows_its_formula_and_is_saved_as_version_2(family, tmp_path
     points, values, targets = rng.uniform(0, 9, (40, 2)), rng.normal(size=40), rng.uniform(-3, 12, (20, 2))
     model = fb.Model(getattr(fb, family)(XY, length=4, **shape), "linear", 0.1)
     expected = oracle.krige(of_distance(formula, np.eye(2) / 4), oracle.polynomial(1), [(points, values, 0.1)], targets)
-    oracle.assert_agrees(model.condition(table(points, values)).predict(at(targets)), expected)
+    oracle.assert_agrees(model.condition(on_sites(points, values)).predict(at(targets)), expected)
     model.save(tmp_path / "model.json")
     assert json.loads((tmp_path / "model.json").read_text())["version"] == 2
     assert fb.Model.load(tmp_path / "model.json") == model
@@ -59,7 +56,9 @@ def test_a_family_follows_its_formula_and_is_saved_as_version_2(family, tmp_path
 @pytest.mark.parametrize("family", [fb.Cubic, fb.HoleEffect])
 def test_the_derivative_is_the_limit_of_differences(family):
     rng = np.random.default_rng(1)
-    field = fb.Model(family(XY, length=3), noise=0.1).condition(table(rng.uniform(0, 5, (20, 2)), rng.normal(size=20)))
+    field = fb.Model(family(XY, length=3), noise=0.1).condition(
+        on_sites(rng.uniform(0, 5, (20, 2)), rng.normal(size=20))
+    )
     slope = field.predict(x=2.0, y=2.5, derivative="x")
     difference = field.average(xr.DataArray([-1e3, 1e3], {"x": [1.9995, 2.0005]}), y=2.5)
     for name in ("prediction", "standard_error"):
@@ -72,11 +71,11 @@ def test_a_power_law_holds_far_from_the_data_and_in_validation(exponent, options
     rng = np.random.default_rng(2)
     points, values = rng.uniform(0, 1, (30, 2)), rng.normal(size=30)
     targets = np.concatenate([rng.uniform(0, 1, (5, 2)), rng.uniform(-40, 40, (5, 2))])
-    field = fb.Model(fb.PowerLaw(XY, exponent=exponent), noise=0.01).condition(table(points, values), **options)
+    field = fb.Model(fb.PowerLaw(XY, exponent=exponent), noise=0.01).condition(on_sites(points, values), **options)
     constant = oracle.polynomial(0)
     mean, covariance = oracle.krige(power(exponent), constant, [(points, values, 0.01)], targets, full=True)
     oracle.assert_agrees(field.predict(at(targets)), (mean, covariance.diagonal()), tolerance=1e-7)
-    total = field.average(table(targets, np.full(10, 0.1)))
+    total = field.average(on_sites(targets, np.full(10, 0.1)))
     oracle.assert_agrees(total, (mean.mean(), covariance.mean()), tolerance=1e-7)
     left_out = oracle.krige(power(exponent), constant, [(points[1:], values[1:], 0.01)], points[:1])
     oracle.assert_agrees(field.cross_validate().isel(site=0), (left_out[0], left_out[1] + 0.01), tolerance=1e-7)
@@ -103,7 +102,7 @@ def test_a_power_law_on_a_grid(noise):
 def test_a_power_law_is_fitted_in_any_unit(unit):
     rng = np.random.default_rng(4)
     points = rng.uniform(0, 10, (80, 2))
-    data = xr.concat([table(points * unit, row) for row in drawn(power(1.3), points, rng, 40)], "slice")
+    data = xr.concat([on_sites(points * unit, row) for row in drawn(power(1.3), points, rng, 40)], "slice")
     model = fb.Model(fb.PowerLaw(XY)).fit(data)
     for kernel, tolerance in ((model.kernel, 0.06), (fb.variogram(data).fit(fb.PowerLaw(XY)), 0.15)):
         exponent = kernel.factors[0].exponent
@@ -134,7 +133,7 @@ def test_dip_and_roll_turn_the_axes(tmp_path):
     model = fb.Model(fb.Exponential(XYZ, {"x": 8, "y": 3, "z": 1}, angle=55, dip=20, roll=25))
     covariance = of_distance(lambda r: np.exp(-r), tilted())
     expected = oracle.krige(covariance, oracle.polynomial(0), [(points, values, 0)], targets)
-    oracle.assert_agrees(model.condition(table(points, values, XYZ)).predict(at(targets, XYZ)), expected)
+    oracle.assert_agrees(model.condition(on_sites(points, values, XYZ)).predict(at(targets, XYZ)), expected)
     model.save(tmp_path / "model.json")
     assert json.loads((tmp_path / "model.json").read_text())["version"] == 2
 
@@ -143,7 +142,7 @@ def test_dip_and_roll_are_fitted():
     rng = np.random.default_rng(6)
     points = rng.uniform(0, 6, (70, 3))
     rows = drawn(of_distance(lambda r: np.exp(-r), tilted()), points, rng, 100)
-    data = xr.concat([table(points, row, XYZ) for row in rows], "slice")
+    data = xr.concat([on_sites(points, row, XYZ) for row in rows], "slice")
     model = fb.Model(1.0 * fb.Exponential(XYZ, angle="estimate", dip="estimate", roll="estimate")).fit(data)
     stretch = model.kernel.factors[0].geometry.stretch
     ratios = np.linalg.svd(stretch @ np.linalg.inv(tilted()), compute_uv=False)
