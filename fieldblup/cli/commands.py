@@ -14,7 +14,7 @@ from fieldblup.accessor import filled
 from fieldblup.cli import checks, outputs, regions
 from fieldblup.cli.inputs import SeveralVariables, read_input
 from fieldblup.cli.job import Job, prepare
-from fieldblup.cli.options import PATH, Distribution, Gaps, Method, Output, Source, Where, group, split
+from fieldblup.cli.options import PATH, Command, Distribution, Gaps, Method, Output, Source, Where, group, split
 from fieldblup.cli.report import write_report
 from fieldblup.cli.summary import understood
 from fieldblup.errors import InputError
@@ -93,7 +93,7 @@ def _checked_job(
     return job
 
 
-@click.command(no_args_is_help=True)
+@click.command(cls=Command, no_args_is_help=True)
 @_INPUT
 @click.argument("out", type=PATH)
 @group("where", Where)
@@ -139,7 +139,7 @@ def predict(
     outputs.deliver(result, job, out, output, click.get_current_context().meta[ARGUMENTS])
 
 
-@click.command(no_args_is_help=True)
+@click.command(cls=Command, no_args_is_help=True)
 @_INPUT
 @click.argument("out", type=PATH)
 @group("gaps", Gaps)
@@ -166,7 +166,7 @@ def fill(
     outputs.deliver(result, job, out, output, click.get_current_context().meta[ARGUMENTS])
 
 
-@click.command(no_args_is_help=True)
+@click.command(cls=Command, no_args_is_help=True)
 @_INPUT
 @click.argument("out", metavar="MODEL.json", type=PATH)
 @click.option("--model", type=PATH, help="Estimate what this model leaves open, instead of choosing a family.")
@@ -195,7 +195,7 @@ def fit(
     click.echo(fitted.report or fitted)
 
 
-@click.command(no_args_is_help=True)
+@click.command(cls=Command, no_args_is_help=True)
 @_INPUT
 @click.option("--blocks", type=click.IntRange(min=1), metavar="N", help="Withhold blocks, N along each coordinate.")
 @click.option("--folds", type=click.IntRange(min=2), metavar="K", help="Withhold the blocks or sites in K turns.")
@@ -251,7 +251,7 @@ def validate(
         write_report(report, overwrite, job, field, checked, scores, meta[WARNINGS])
 
 
-@click.command(no_args_is_help=True)
+@click.command(cls=Command, no_args_is_help=True)
 @_INPUT
 @group("source", Source)
 def info(paths: Sequence[Path], source: Source) -> None:
@@ -279,7 +279,7 @@ def _each_variable(paths: Sequence[Path], source: Source, names: Sequence[str]) 
     return described
 
 
-@click.command(no_args_is_help=True)
+@click.command(cls=Command, no_args_is_help=True)
 @click.argument("out", type=PATH)
 @click.option("--overwrite", is_flag=True, help="Replace an existing file.")
 def sample(out: Path, overwrite: bool) -> None:

@@ -107,7 +107,7 @@ class Method:
 
 @dataclass(frozen=True)
 class Distribution:
-    """What the automatic model is told of the distribution, instead of choosing it."""
+    """The distribution of the values."""
 
     transform: str | None = _option(
         "--transform",
@@ -183,8 +183,30 @@ class Output:
     quiet: bool = _flag("--quiet", "Show no progress bar and no summary.")
 
 
+class _Grouped(click.Option):
+    """An option that the help lists under the heading of its group."""
+
+    def __init__(self, *flags: Any, heading: str, **settings: Any) -> None:
+        super().__init__(*flags, **settings)
+        self.heading = heading
+
+
+class Command(click.Command):
+    """A command whose help has a section for each group of options."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {"Options": []}
+        for option in self.get_params(ctx):
+            if isinstance(option, click.Option) and (record := option.get_help_record(ctx)):
+                sections.setdefault(getattr(option, "heading", "Options"), []).append((record[0], option.help or ""))
+        for heading, rows in sections.items():
+            with formatter.section(heading):
+                formatter.write_dl(rows)
+
+
 def group(name: str, kind: type[Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Add the options of a dataclass to a command, and pass them to it as one argument."""
+    listing: dict[str, Any] = {"cls": _Grouped, "heading": str(kind.__doc__).removesuffix(".")}
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         @functools.wraps(command)
@@ -193,7 +215,7 @@ def group(name: str, kind: type[Any]) -> Callable[[Callable[..., None]], Callabl
             command(**given, **{name: own})
 
         for field in reversed(dataclasses.fields(kind)):
-            click.option(*field.metadata["flags"], field.name, **field.metadata["settings"])(gathered)
+            click.option(*field.metadata["flags"], field.name, **listing, **field.metadata["settings"])(gathered)
         return gathered
 
     return decorate

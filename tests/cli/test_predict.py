@@ -256,3 +256,9 @@ def test_the_sample_is_the_real_terrain(tmp_path):
     elevation = read(tmp_path / "terrain.nc").elevation
     assert elevation.sizes == {"lat": 344, "lon": 403}
     assert 36.4 < elevation.lat.min() < elevation.lat.max() < 36.8 and elevation.max() == 1076
+
+
+def test_the_help_lists_each_option_under_its_group():
+    sections = {text.split(":")[0]: text for text in run("predict --help").stdout.split("\n\n")}
+    assert "--refine N" in sections["The targets"] and "--regions" in sections["Options"]
+    assert "--var NAME" in sections["What to take from the input, and how to read it"]
