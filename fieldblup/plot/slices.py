@@ -72,14 +72,14 @@ def first_slice(layers: xr.Dataset, names: Sequence[str]) -> tuple[xr.Dataset, s
     scalars = [name for name, coord in array.coords.items() if not coord.ndim and not is_grid_mapping(coord)]
     words = [_place(array[name]) for name in [*others, *scalars[:3]]]
     steps = {dim: math.ceil(array.sizes[dim] / (_SIDE if len(dims) > 1 else MARKS)) for dim in dims}
-    words += [f"one in {step} along {dim}" for dim, step in steps.items() if step > 1]
     first = layers.assign_coords({name: layers[name] for name in names}).isel(dict.fromkeys(others, 0))
     steps = {dim: step for dim, step in steps.items() if step > 1}
+    words += ["thinned to " + " and ".join(f"one in {step} along {dim}" for dim, step in steps.items())] * bool(steps)
     shown = first.isel(_in_blocks(first, steps, [step // 2 for step in steps.values()]))
     if len(dims) > 1 and steps and len(layers) > 1:
         error = list(layers)[1]
         shown[error] = shown[error].copy(data=_typical(first[error], steps).data)
-        words.append("the error is each block's root mean square")
+        words.append("with the root mean square of the errors")
     return shown.compute(), ", ".join(words)
 
 
