@@ -71,6 +71,7 @@ def read(
         How a table is written, where the file leaves it open.
     stations
         The table of station coordinates for a table with one column a station; by default `NAME_stations.csv`.
+        Its other columns become coordinates, and the readings take the name in `variables`, or `value`.
     points
         Keep a table's rows as points, in their order, even if they form a grid or stations × time.
     sheet, layer
