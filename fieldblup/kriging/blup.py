@@ -20,7 +20,7 @@ from fieldblup.kriging.solvers import Plan, Structure
 from fieldblup.kriging.solvers.extra import sections
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.cholesky import CURE
-from fieldblup.linalg.tensors import Product, blocks, multiplied, spanned
+from fieldblup.linalg.tensors import CACHED, Product, blocks, matmul, multiplied, spanned
 from fieldblup.linalg.threads import one_blas_thread
 from fieldblup.measures.sites import Sites
 
@@ -47,7 +47,7 @@ class Blue:
             raise SolverError(f"The trend is too ill-conditioned to estimate. Use a simpler one. {CURE}") from error
         root, self.condition = whitener / scale @ free.T, float((whitener**2).sum())
         self.covariance: Array = root.T @ root
-        self.weights: Array = self.covariance @ dual
+        self.weights: Array = matmul(self.covariance, dual)
         self.fixed = np.zeros((len(values), 0))
         """(I − DC)G₀, as weights on the constraints' sites."""
         if constraints is not None:
@@ -59,16 +59,21 @@ class Blue:
     def split(self, data: Array) -> tuple[Array, Array]:
         """θ̂ for each row of data, and the residuals."""
         coefficients = data @ self.weights.T
-        residuals = np.dot(coefficients, self.values)
-        np.subtract(data, residuals, out=residuals)
+        residuals = self._less_trend(data, coefficients, np.empty(data.shape))
         again = residuals @ self.weights.T  # what rounding, or a trace's interpolation, left of the trend
-        residuals -= np.dot(again, self.values)
+        self._less_trend(residuals, again, residuals)
         if len(self.certain) and abs(residuals[:, self.certain]).max() > 1e-8 * abs(data).max():
             raise InputError(
                 "At its origin the kernel has no variance, so the data there must equal the trend, and they do not. "
                 "Choose an earlier `origin`, add `noise`, or extend the trend."
             )
         return coefficients + again, residuals
+
+    def _less_trend(self, data: Array, coefficients: Array, out: Array) -> Array:
+        for rows in blocks(len(data), data.shape[1], CACHED // 4):
+            for run in blocks(data.shape[1], 1, CACHED // 4):
+                np.subtract(data[rows, run], matmul(coefficients[rows], self.values[:, run]), out=out[rows, run])
+        return out
 
 
 def _free(constraints: Array, values: Array) -> Array:

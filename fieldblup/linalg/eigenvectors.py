@@ -58,6 +58,11 @@ class Eigenvectors:
         whole = np.block([[even, np.concatenate([odd, middle])], [even[: len(odd)][::-1], -odd[::-1]]])
         return whole.take(self.order, axis=1)
 
+    @property
+    def sizes(self) -> Array:
+        """The length of each column, roughly."""
+        return np.asarray(np.sqrt(np.concatenate([np.einsum("ia,ia->a", one, one) for one in self.parts]))[self.order])
+
     def to_modes(self, grid: Array, axis: int) -> Array:
         """Vᵀ along one axis of a grid."""
         if len(self.parts) == 1:

@@ -16,7 +16,7 @@ _ROUNDING, _SPARE = 1e-15, 8
 _RUN = 128
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=8)
 def _noise(rows: int, columns: int) -> Array:
     return np.random.default_rng(0).standard_normal((rows, columns))
 
@@ -24,10 +24,13 @@ def _noise(rows: int, columns: int) -> Array:
 @one_blas_thread()
 def low_rank(matrix: Array, most: int) -> tuple[Array, Array] | None:
     """Orthonormal columns Q and QᵀA, whose product is A up to rounding; None if that takes more than `most`."""
-    sketch = matrix @ _noise(matrix.shape[1], most + _SPARE)
-    basis, triangle, _ = scipy.linalg.qr(sketch, mode="economic", pivoting=True)
-    rank = max(1, int(np.count_nonzero(abs(triangle.diagonal()) > _ROUNDING * abs(triangle[0, 0]))))
-    return (basis[:, :rank], basis[:, :rank].T @ matrix) if rank <= most else None
+    for guess in (most // 3, most):
+        sketch = matrix @ _noise(matrix.shape[1], guess + _SPARE)
+        basis, triangle, _ = scipy.linalg.qr(sketch, mode="economic", pivoting=True)
+        rank = max(1, int(np.count_nonzero(abs(triangle.diagonal()) > _ROUNDING * abs(triangle[0, 0]))))
+        if rank <= guess:
+            return basis[:, :rank], basis[:, :rank].T @ matrix
+    return None
 
 
 def _interpolative(matrix: Array, tolerance: float) -> tuple[Array, Array]:

@@ -129,7 +129,7 @@ class MaternProcess(ConstantProcess):
         for k in range(len(b) - 1, 0, -1):
             gamma[k - 1] = gamma[k] + (2 * h) ** k * decay**2 / math.factorial(k)
         powers = np.array([decay * h**k for k in range(self.size)])
-        return np.tensordot(powers, a, (0, 0)), np.tensordot(gamma, b, (0, 0))
+        return np.einsum("kn,kij->jin", powers, a).T, np.einsum("kn,kij->jin", gamma, b).T
 
 
 @dataclass(frozen=True)

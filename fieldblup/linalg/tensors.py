@@ -22,7 +22,7 @@ CACHED = 2**17
 """The numbers in a piece of work that stays in the processor's cache."""
 _UNTHREADED, _SHARED, _HUGE = 2**13, 2**25, 2**34
 """Multiplications from which a product may wake the threads of BLAS, is worth ours, and is best left to BLAS."""
-_RUN = 16
+_RUN = 32
 
 
 class Operator(Protocol):
@@ -99,7 +99,7 @@ class Band:
 
         with one_blas_thread():
             if x.shape[2] == 1:
-                for_each(by_lines, blocks(len(x), 1, max(32, 2 * CACHED // runs[..., 0].size)), result.size > LARGE)
+                for_each(by_lines, blocks(len(x), 1, max(32, CACHED // runs[..., 0].size)), result.size > LARGE)
             else:
                 for_each(by_runs, blocks(len(runs), _RUN * x[:, 0].size, 4 * CACHED), result.size > LARGE)
         return result
@@ -122,6 +122,8 @@ def dense(matrix: Array | Band) -> Array:
 def matmul(a: Array, b: Array) -> Array:
     """A matrix times a matrix or a stack of them, in a way that leaves no thread of BLAS spinning."""
     work = len(a) * b.size
+    if a.shape[1] == 1:
+        return np.asarray(a * b)
     if not _UNTHREADED < work < _HUGE:
         return np.asarray(a @ b)
     out = np.empty((*b.shape[:-2], len(a), b.shape[-1]), np.result_type(a, b))
@@ -263,7 +265,7 @@ def _along_each(matrices: Sequence[Matrix], core: Array) -> Array:
 
     if not isinstance(lead, Band) or order[-1] or len(order) == 1 or len(core) * math.prod(shape) <= LARGE:
         return through(core, order)
-    height = max(16 * _RUN, 8 * CACHED // (len(core) * math.prod(shape[1:])))
+    height = max(8 * _RUN, 8 * CACHED // (len(core) * math.prod(shape[1:])))
     strips = [(rows, *lead[rows].trimmed()) for rows in blocks(shape[0], 1, height)]
     are_bands = all(isinstance(matrix, Band) for matrix in matrices)
     if not are_bands or len(strips) < 4 or sum(band.columns for *_, band in strips) > 1.25 * lead.columns:

@@ -111,3 +111,24 @@ def test_an_error_in_another_thread_ends_the_job(monkeypatch):
     with pytest.raises(ZeroDivisionError):
         threads.for_each(work, range(3000), True)
     assert len(done) < 2999
+
+
+@pytest.mark.parametrize(("nu", "noise"), [(0.5, 0.1), (1.5, 0.0), (1.5, 0.1), (2.5, 0.1)])
+def test_a_long_markov_axis_is_taken_in_runs(nu, noise, monkeypatch):
+    monkeypatch.setattr("fieldblup.kriging.axes.states._RUN", 7)
+    data, t = on_grid(np.arange(43) ** 1.1, np.arange(3.0)), np.linspace(-2, 65, 30)
+    field = fb.Model(matern((nu, 0.8), (3, 2)), noise=noise).condition(data, solver="kalman" if noise else "kronecker")
+    channels = [(oracle.grid(data.x, data.y), data.values, noise)]
+    expected = oracle.krige(oracle.separable([nu, 0.8], [3, 2]), oracle.polynomial(0), channels, oracle.grid(t, [0.4]))
+    oracle.assert_agrees(field.predict(x=t, y=[0.4]), expected)
+
+
+@pytest.mark.parametrize("length", [1.5, 40])
+def test_the_trend_of_a_large_noisy_grid_is_the_generalised_least_squares_one(length):
+    data = on_grid(np.arange(256.0), np.arange(259.0)) + 5
+    field = fb.Model(matern((1.5, 2.5), (length, length)), noise=0.01).condition(data)
+    axes = zip((1.5, 2.5), (data.x.values, data.y.values), strict=True)
+    (a, u), (b, v) = (np.linalg.eigh(oracle.profile(nu, x[:, None] - x, length)) for nu, x in axes)
+    dual = u @ (np.outer(u.sum(axis=0), v.sum(axis=0)) / (np.outer(a, b) + 0.01)) @ v.T
+    np.testing.assert_allclose(field.trend.covariance, 1 / dual.sum(), rtol=1e-8)
+    np.testing.assert_allclose(field.trend.coefficient, (dual * data.values).sum() / dual.sum(), rtol=1e-8)

@@ -101,22 +101,20 @@ class BandedAxis(Axis):
         """P_uu⁻¹ times the columns, which may be overwritten."""
         if columns.shape[1] < _MANY:
             return np.asarray(lapack.dpbtrs(self._lower, columns, lower=True)[0])
+        columns *= self._lower[0, :, None] ** -2
         self._solve_rows(list(columns))
         return columns
 
     @one_blas_thread()
     def _solve_rows(self, rows: list[Array]) -> None:
-        """The same in place, for the contiguous rows of many columns."""
-        lower, count, blas = self._lower, len(rows), scipy.linalg.blas
-        unit, pivots, size = (-lower / lower[0]).T.tolist(), (lower[0] ** -2).tolist(), len(rows[0])
-        steps = [range(1, min(len(lower), count - i)) for i in range(count)]
-        for i in range(count):
-            for k in steps[i]:
-                blas.daxpy(rows[i], rows[i + k], size, unit[i][k])
-        for i in reversed(range(count)):
-            blas.dscal(pivots[i], rows[i])
-            for k in steps[i]:
-                blas.daxpy(rows[i + k], rows[i], size, unit[i][k])
+        """The same in place, for the contiguous rows of many columns that have been divided by the pivots."""
+        lower, count, axpy, size = self._lower, len(rows), scipy.linalg.blas.daxpy, len(rows[0])
+        earlier, lag = np.nonzero(np.add.outer(np.arange(count), np.arange(1, len(lower))) < count)
+        later, back = earlier + lag + 1, -lower[lag + 1, earlier] / lower[0, earlier]
+        forth = back * (lower[0, earlier] / lower[0, later]) ** 2
+        for steps in ((earlier, later, forth), (later[::-1], earlier[::-1], back[::-1])):
+            for source, changed, weight in zip(*(one.tolist() for one in steps), strict=True):
+                axpy(rows[source], rows[changed], size, weight)
 
     def _balance(self, residual: Array, force: Array | float, passes: int) -> Array:
         """The step δ with B_uᵀ(residual + B_u δ) = force. The residual is updated in place.
@@ -135,13 +133,15 @@ class BandedAxis(Axis):
 
     @cached_property
     def _unsolved(self) -> Band:
-        """From the observations to the observed components, with −P_uo y in place of the others."""
+        """From the observations to the observed components, with −P_uo y over the pivots in place of the others."""
         size, pull, own = self._process.size, self._pull.tocoo(), np.arange(self.sites.size)
         rows, columns = np.concatenate([self._free[pull.row], self._observed]), np.concatenate([pull.col, own])
         start = np.searchsorted(self._observed, (np.arange(self._count) // size - 1) * size)
         width = int((columns - start[rows]).max()) + 1
         start, values = np.minimum(start, len(own) - width), np.zeros((self._count, width))
-        values[rows, columns - start[rows]] = np.concatenate([pull.data, 1 / self._units[:, 0]])
+        values[rows, columns - start[rows]] = np.concatenate(
+            [pull.data / self._lower[0, pull.row] ** 2, 1 / self._units[:, 0]]
+        )
         return Band(start, values, len(own))
 
     def _states(self, columns: Array) -> Array:

@@ -6,7 +6,17 @@ The scan for the filter's covariances is that of Särkkä and García-Fernández
 
 import numpy as np
 
-from fieldblup.kriging.axes.states import Bridge, Elements, StateErrors, inverse, process_of, recurrence, scan, times
+from fieldblup.kriging.axes.states import (
+    Bridge,
+    Elements,
+    StateErrors,
+    in_runs,
+    inverse,
+    process_of,
+    recurrence,
+    scan,
+    times,
+)
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.tensors import Band
 from fieldblup.measures.quadrature import piecewise, unit_rule
@@ -22,22 +32,21 @@ class KalmanAxis:
         assert process is not None
         self.kernel, self.sites, self._process = kernel, sites, process
         self.knots, self._sill, self._scales = sites[sites.names[0]].at, kernel.terms[0].sill, scales
-        transition, spread = process.step(self.knots[:-1], self.knots[1:])
-        transition = np.asfortranarray(np.concatenate([np.zeros_like(transition[:1]), transition])[:, None])
-        spread = np.asfortranarray(np.concatenate([process.marginal(self.knots[:1]), spread])[:, None])
+        # Each has a step after the last knot too, which reaches nothing.
+        transition, spread = np.zeros((2, process.size, process.size, 1, len(self.knots) + 1)).transpose(0, 4, 3, 2, 1)
+        transition[1:-1, 0], spread[1:-1, 0] = in_runs(process.step, self.knots[:-1], self.knots[1:])
+        spread[0], spread[-1] = process.marginal(self.knots[:1]), np.eye(process.size)
+        self._transition, self._onward = transition[:-1], transition[1:]
         relative = np.asfortranarray(noise[:, None] / (self._sill * scales))[..., None, None]
-        filtered = _filtered_covariances(transition, spread, relative)
-        reach = times(transition, np.roll(filtered, 1, axis=0))
-        ahead = times(reach, transition.mT) + spread
-        innovation = ahead[..., :1, :1] + relative
-        self.log_determinant = float(np.log(innovation[..., 0, 0] * self._sill * scales).sum())
-        self._transition, self._innovation = transition, innovation
-        self._gain = ahead[..., :1] / innovation
-        self._forward = transition - self._gain * transition[..., :1, :]
-        back = np.zeros_like(filtered)
-        back[:-1] = times(reach[1:].mT, inverse(ahead[1:]))
-        self._keep = np.eye(process.size) - times(back, np.roll(transition, -1, axis=0))
-        own = times(times(self._keep, filtered), self._keep.mT) + times(times(back, np.roll(spread, -1, 0)), back.mT)
+        filtered = scan(_combined, in_runs(_filter_elements, self._transition, spread[:-1], relative))
+        ahead, back, self._keep, own = in_runs(_smoother_step, filtered, self._onward, spread[1:])
+        ahead = np.roll(ahead, 1, axis=0)
+        ahead[0] = spread[0, ..., :1]
+        self._innovation = ahead[..., :1, :] + relative
+        self.log_determinant = float(np.log(self._innovation[..., 0, 0] * self._sill * scales).sum())
+        self._gain = ahead / self._innovation
+        self._forward = self._gain * -self._transition[..., :1, :]
+        self._forward += self._transition
         self._errors = StateErrors(back, own)
 
     def _filter(self, data: Array) -> Array:
@@ -56,7 +65,7 @@ class KalmanAxis:
 
     def _disturbance(self) -> tuple[Array, Array, Array]:
         """The gain on the next state, the backward transition of the disturbance smoother, and the unit vector of y."""
-        onward, first = np.roll(self._transition, -1, axis=0), np.eye(self._process.size)[:, :1]
+        onward, first = self._onward, np.eye(self._process.size)[:, :1]
         gain = times(onward, self._gain)
         return gain, (onward - gain * first.T).mT, first
 
@@ -95,20 +104,30 @@ class KalmanAxis:
         return out
 
 
-def _filtered_covariances(transition: Array, spread: Array, noise: Array) -> Array:
+def _filter_elements(transition: Array, spread: Array, noise: Array) -> Elements:
+    """What `_combined` joins. The second part of the running totals is the filtered covariance."""
     innovation = spread[..., :1, :1] + noise
     gain, seen = spread[..., :1] / innovation, transition[..., :1, :]
     identity = np.eye(spread.shape[-1])
     keep = identity - gain * identity[:1]
     keep[..., :1, :1] = noise / innovation
+    return times(keep, transition), times(keep, spread), seen.mT * seen / innovation
 
-    def combine(i: Elements, j: Elements) -> Elements:
-        shrink = inverse(identity + times(i[1], j[2]))
-        onward = times(j[0], shrink)
-        return (
-            times(onward, i[0]),
-            times(times(onward, i[1]), j[0].mT) + j[1],
-            times(times(i[0].mT, j[2]), times(shrink, i[0])) + i[2],
-        )
 
-    return scan(combine, (times(keep, transition), times(keep, spread), seen.mT * seen / innovation))[1]
+def _combined(i: Elements, j: Elements) -> Elements:
+    shrink = inverse(np.eye(i[1].shape[-1]) + times(i[1], j[2]))
+    onward = times(j[0], shrink)
+    return (
+        times(onward, i[0]),
+        times(times(onward, i[1]), j[0].mT) + j[1],
+        times(times(i[0].mT, j[2]), times(shrink, i[0])) + i[2],
+    )
+
+
+def _smoother_step(filtered: Array, onward: Array, spread: Array) -> Elements:
+    """The next state's covariance with its y; the gains on that state and on this one; the error that they leave."""
+    reach = times(onward, filtered)
+    ahead = times(reach, onward.mT) + spread
+    back = times(reach.mT, inverse(ahead))
+    keep = np.eye(spread.shape[-1]) - times(back, onward)
+    return ahead[..., :1], back, keep, times(times(keep, filtered), keep.mT) + times(times(back, spread), back.mT)

@@ -2,17 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.state_space import StateSpace
-from fieldblup.linalg.tensors import Band
+from fieldblup.linalg.tensors import Band, blocks
+from fieldblup.linalg.threads import for_each
 from fieldblup.measures.sites import Functional, Sites
 from fieldblup.model.kernels import Kernel
 
 Elements: TypeAlias = tuple[Array, ...]
+_RUN = 2**16
+"""The points of a long axis that are worked on at once, so that their matrices stay in the cache."""
 
 
 def process_of(kernel: Kernel) -> StateSpace | None:
@@ -69,12 +73,50 @@ def whitener(covariance: Array) -> Array:
     return white
 
 
-def scan(combine: Callable[[Elements, Elements], Elements], elements: Elements) -> Elements:
-    """All running totals of an associative operation, in O(n) work and O(log n) NumPy calls."""
+def in_runs(compute: Callable[..., Elements], *stacks: Array) -> Elements:
+    """A function that treats each point of some stacks on its own, taken run by run."""
+    first, *others = blocks(len(stacks[0]), 1, _RUN) or [slice(0)]
+    found = compute(*(stack[first] for stack in stacks))
+    if not others:
+        return found
+    out = _extended(found, len(stacks[0]))
+
+    def write(run: slice) -> None:
+        for whole, part in zip(out, compute(*(stack[run] for stack in stacks)), strict=True):
+            whole[run] = part
+
+    for_each(write, others, True)
+    return out
+
+
+def _extended(parts: Elements, count: int) -> Elements:
+    """Longer stacks that begin with these."""
+    out = tuple(np.empty((count, *part.shape[1:]), part.dtype, "F") for part in parts)
+    for whole, part in zip(out, parts, strict=True):
+        whole[: len(part)] = part
+    return out
+
+
+def scan(combine: Callable[[Elements, Elements], Elements], elements: Elements) -> Array:
+    """The second part of all running totals of an associative operation. Each run starts from the total before it."""
+    first, *others = blocks(len(elements[0]), 1, _RUN)
+    totals = _totals(combine, tuple(e[first] for e in elements))
+    out = _extended(totals[1:2], len(elements[0]))[0] if others else totals[1]
+    for run in others:
+        joined = _extended(tuple(total[-1:] for total in totals), 1 + len(out[run]))
+        for whole, part in zip(joined, elements, strict=True):
+            whole[1:] = part[run]
+        totals = _totals(combine, joined)
+        out[run] = totals[1][1:]
+    return out
+
+
+def _totals(combine: Callable[[Elements, Elements], Elements], elements: Elements) -> Elements:
+    """All running totals, in O(n) work and O(log n) NumPy calls."""
     count = len(elements[0])
     if count == 1:
         return elements
-    odd = scan(combine, combine(tuple(e[0:-1:2] for e in elements), tuple(e[1::2] for e in elements)))
+    odd = _totals(combine, combine(tuple(e[0:-1:2] for e in elements), tuple(e[1::2] for e in elements)))
     even = combine(tuple(e[: (count - 1) // 2] for e in odd), tuple(e[2::2] for e in elements))
     out = tuple(np.empty_like(e, shape=(count, *e.shape[1:])) for e in odd)
     for total, first, a, b in zip(out, elements, odd, even, strict=True):
@@ -84,7 +126,7 @@ def scan(combine: Callable[[Elements, Elements], Elements], elements: Elements) 
 
 def recurrence(gain: Array, offset: Array) -> Array:
     """xₖ = gainₖ xₖ₋₁ + offsetₖ, from x₋₁ = 0."""
-    return scan(lambda i, j: (times(j[0], i[0]), times(j[0], i[1]) + j[1]), (gain, offset))[1]
+    return scan(lambda i, j: (times(j[0], i[0]), times(j[0], i[1]) + j[1]), (gain, offset))
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +140,12 @@ class Bridge:
 
     @classmethod
     def between(cls, process: StateSpace, knots: Array, probe: Functional) -> "Bridge":
-        t, size = probe.at, process.size
+        order = np.broadcast_to(probe.order, probe.at.shape)
+        return cls(*in_runs(partial(cls._parts, process, knots), probe.at, order))
+
+    @staticmethod
+    def _parts(process: StateSpace, knots: Array, t: Array, order: Array) -> Elements:
+        size = process.size
         place = np.searchsorted(knots, t, side="right") - 1
         first, last = place < 0, place == len(knots) - 1
         before, after = knots[np.maximum(place, 0)], knots[np.minimum(place + 1, len(knots) - 1)]
@@ -110,13 +157,12 @@ class Bridge:
         white = whitener(times(reach, onward.mT) + later)
         gain = times(times(white, reach).mT, white)
         keep = np.subtract(np.eye(size), times(gain, onward), order="F")
-        rows, order = np.arange(len(t)), np.broadcast_to(probe.order, t.shape)
-        unit = process.units[order]
+        rows, unit = np.arange(len(t)), process.units[order]
         left, right = (unit[:, None] * matrix[rows, order] for matrix in (times(keep, transition), gain))
         left[first], right[first] = right[first], 0.0
         right[last], left[last] = left[last], 0.0
         variance = unit**2 * times(keep, spread)[rows, order, order]
-        return cls(np.clip(place, 0, len(knots) - 2), left, right, np.maximum(variance, 0.0))
+        return np.clip(place, 0, len(knots) - 2), left, right, np.maximum(variance, 0.0)
 
     def band(self, knots: int) -> Band:
         size = self.left.shape[1]
@@ -134,13 +180,15 @@ class StateErrors:
             return times(j[0], i[0]), times(times(j[0], i[1]), j[0].mT) + j[1]
 
         self.gain, self.own = gain, own
-        self.total = scan(combine, (gain[::-1], own[::-1]))[1][::-1]
+        self.total = scan(combine, (gain[::-1], own[::-1]))[::-1]
 
     def variance(self, bridge: Bridge) -> Array:
         """The variance of each target's error, of shape (targets, …)."""
-        k = bridge.segment
+        return in_runs(self._variance, bridge.segment, bridge.left, bridge.right, bridge.variance)[0]
+
+    def _variance(self, k: Array, left: Array, right: Array, remainder: Array) -> Elements:
         shape = (len(k), *(1,) * (self.gain.ndim - 2), -1)
-        left = bridge.left.reshape(shape)
-        right = times(left, self.gain[k]) + bridge.right.reshape(shape)
+        left = left.reshape(shape)
+        right = times(left, self.gain[k]) + right.reshape(shape)
         parts = times(left, self.own[k]) * left + times(right, self.total[k + 1]) * right
-        return np.asarray(parts.sum(axis=(-1, -2)) + bridge.variance.reshape(shape[:-2]))
+        return (parts.sum(axis=(-1, -2)) + remainder.reshape(shape[:-2]),)

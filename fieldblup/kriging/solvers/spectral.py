@@ -38,7 +38,7 @@ from fieldblup.model.kernels.coregional import variables_of
 
 LONGEST_AXIS = 6000
 """The eigenvectors of a longer axis would take minutes."""
-_RANK = 96
+_RANK = 108
 
 
 class Spectral(Rotated):
@@ -104,8 +104,17 @@ class Spectral(Rotated):
         return np.asarray(row_products(rotated, len(rotated[0])).reshape(-1, *self.gain.shape) * self.gain)
 
     def gram(self, columns: Columns) -> tuple[Array, Array]:
-        dual = self.lattice.gather(self._dual(self.load_columns(columns)))
+        loaded = self.load_columns(columns)
+        is_short = columns.separable and len(self.axes) == 2 and min(self.gain.shape) >= LONG
+        dual = self.lattice.gather(np.stack([*map(self._short_dual, loaded)]) if is_short else self._dual(loaded))
         return matmul(dual, columns.values.T), dual
+
+    def _short_dual(self, core: Array) -> Array:
+        """`_dual` for a separable function, which has the low rank of the gain."""
+        left, right = (axis.modes for axis in self.axes)
+        if (found := _factors(core, left.sizes, right.sizes)) is None:
+            return np.asarray(self._dual(core[None])[0])
+        return matmul(left.from_modes(found[0], 0), right.from_modes(found[1], 0).T)
 
     def energy(self, values: Array, loaded: Array) -> Array:
         return np.asarray((loaded**2 / self.gain).reshape(len(loaded), -1).sum(axis=1))
@@ -211,15 +220,23 @@ def _in_few_rows(
     if core.ndim != 2 or not is_grid(shapes) or min(*core.shape, *map(math.prod, shapes)) < LONG:
         return []
     left, right = (a.sizes * (b.sizes if b else 1.0) for a, b in zip(term, other, strict=True))
-    if (found := low_rank(core * left[:, None] * right, _RANK)) is None:
+    if (found := _factors(core, left, right)) is None:
         return []
-    sides = zip((found[0] / left[:, None], (found[1] / right).T), term, other, shapes, strict=True)
+    sides = zip(found, term, other, shapes, strict=True)
     return [a.times(side, b).T.reshape(-1, *shape) for side, a, b, shape in sides]
+
+
+def _factors(core: Array, left: Array, right: Array) -> tuple[Array, Array] | None:
+    """A few columns A and B with ABᵀ = core, up to rounding once its rows and columns have these weights."""
+    weighted = core * left[:, None]
+    found = low_rank(np.multiply(weighted, right, out=weighted), _RANK)
+    return None if found is None else (found[0] / left[:, None], (found[1] / right).T)
 
 
 def _modes_in_use(projections: Sequence[Array]) -> slice:
     """The eigenvectors, in ascending order, from the first on which some target is more than rounding error."""
     if projections[0].shape[1] <= limits.VARIABLES:  # variables differ in their units, so none of theirs is small
         return slice(0, None)
-    reach = np.max([abs(one).max(axis=0) / (abs(one).max() or 1.0) for one in projections], axis=0)
+    largest = (np.maximum(one.max(axis=0), -one.min(axis=0)) for one in projections)
+    reach = np.max([one / (one.max() or 1.0) for one in largest], axis=0)
     return slice(int(np.argmax(reach > 2e-14)), None)
