@@ -22,17 +22,22 @@ html_copy_source = False
 html_static_path = ["site.css"]
 html_css_files = ["site.css"]
 
-_RETURNED = ("CrossVariogram", "Design", "Field", "Measure", "Variogram")
+_RETURNED = ("Field", "Design", "Measure", "Variogram", "CrossVariogram")
 """Users never construct these."""
 _WITH_MEMBERS = ("Model", *_RETURNED)
 """The other classes are only constructed: their methods serve the engine."""
+
+
+def _place(export):
+    """The main classes first, and then the rest by name."""
+    return (*_WITH_MEMBERS, export).index(export), export
 
 
 def _with_exports(app, name, source):
     """The API page lists `fieldblup.__all__`, so that no export can be forgotten."""
     if name == "api":
         entries = []
-        for export in sorted(set(fieldblup.__all__) - {"plot"}, key=lambda each: (each not in _WITH_MEMBERS, each)):
+        for export in sorted(set(fieldblup.__all__) - {"plot"}, key=_place):
             kind = "class" if isinstance(getattr(fieldblup, export), type) else "function"
             members = "   :members:\n   :inherited-members:\n" * (export in _WITH_MEMBERS)
             entries.append(f".. auto{kind}:: fieldblup.{export}{'()' * (export in _RETURNED)}\n{members}")

@@ -32,7 +32,7 @@ def write(
     result
         What `predict` returned, or any other labelled data.
     path
-        A name that ends in `.nc`, `.zarr`, `.csv`, `.tsv` or `.tif`.
+        A name that ends in ``.nc``, ``.zarr``, ``.csv``, ``.tsv`` or ``.tif``.
     overwrite
         Replace an existing output.
     resume

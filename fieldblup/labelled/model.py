@@ -144,7 +144,7 @@ class Model(Immutable, Specification):
             Predict each target from so many nearest observations, in the metric of the kernel's largest term; of each
             variable, if there are several. A term of the trend that they cannot determine comes from all observations.
         solver : str
-            ``"dense"`` forces the plain reference solver, and any other name of `Field.solver` that one.
+            A name that `Field.solver` gives forces that solver. ``"dense"`` is the plain reference.
         radius : float, optional
             How far a neighbour may be, along the kernel's first axis. Alone, it takes all within it, up to 1,000.
         min_neighbours : int, optional
