@@ -317,10 +317,10 @@ def _targets(layout: Layout, target: Target) -> tuple[Sites | None, int]:
         return None, 0
     rng, order = np.random.default_rng(0), sorted(layout.names)
     dims = dict.fromkeys(dim for name in order for dim in labels[name].dims)
-    if count <= SETTINGS.withheld:
+    if count <= SETTINGS.sample:
         picks = dict(zip(dims, np.indices([sizes[dim] for dim in dims]).reshape(len(dims), count), strict=True))
     else:
-        picks = {dim: rng.integers(sizes[dim], size=SETTINGS.withheld) for dim in dims}
+        picks = {dim: rng.integers(sizes[dim], size=SETTINGS.sample) for dim in dims}
     at = []
     for name, one in labels.items():
         index, positions = tuple(picks[dim] for dim in one.dims), layout.scales[name].positions

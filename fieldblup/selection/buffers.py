@@ -26,7 +26,7 @@ def on_contours(group: Group, metric: Kernel) -> bool:
     counts = np.unique(values, return_counts=True)[1]
     if max(len(counts), counts.max()) >= len(values) / 2 or Grid.of(observations, metric) is not None:
         return False
-    points, some = metric.embed(observations.sites), slice(None, None, 1 + len(values) // SETTINGS.withheld)
+    points, some = metric.embed(observations.sites), slice(None, None, 1 + len(values) // SETTINGS.sample)
     distances, near = scipy.spatial.KDTree(points).query(points[some], [2])
     return bool(((values[near[:, 0]] == values[some]) & (distances[:, 0] > 0)).mean() > SETTINGS.contours)
 

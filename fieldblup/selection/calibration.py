@@ -25,7 +25,7 @@ def calibrated(fit: Fit[M], validation: Validation, scored: Scored[M], scale: st
     if (errors := validation.with_best_scale(scored, scale)) is not scored.errors:
         fit = replace(fit, model=fit.model.replace(scale="local", calibration=errors.calibration() * few))
         gain = 1 - errors.crps.sum() / (scored.errors.crps.sum() or 1.0)
-        notes += [f"A local scale was chosen, which lowered the CRPS there by {gain:.1%}."] * (scale != "local")
+        notes += [f"A local scale was chosen, which lowered the CRPS there by {100 * gain:.2g}%."] * (scale != "local")
     causes = (
         [f"the 95% intervals covered {errors.coverage:.1%} of the withheld values"] if errors.calibration() != 1 else []
     )

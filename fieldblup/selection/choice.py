@@ -120,10 +120,8 @@ def choose(sample: Sample, job: Job[M], own: Mapping[str, M] | None = None) -> F
 
 
 def _fitter(sample: Sample, order: int) -> Fitter:
-    tolerances = SETTINGS.tolerance, SETTINGS.tolerance / SETTINGS.systems
-    effort = Effort(
-        SETTINGS.systems, SETTINGS.neighbours, *tolerances, SETTINGS.steps, starts=1, exact=0, prior=SETTINGS.prior
-    )
+    tolerances = SETTINGS.tolerance, SETTINGS.tolerance / SETTINGS.sample
+    effort = Effort(SETTINGS.sample, SETTINGS.neighbours, *tolerances, starts=1, exact=0, prior=SETTINGS.prior)
     return Fitter(sample, effort, Bounds(order=order))
 
 
@@ -173,6 +171,6 @@ def _best(tried: Mapping[str, Scored[M]], margins: Mapping[str, float]) -> str:
     def score(name: str) -> float:
         rmse = (tried[name].errors.rmse or 1e-300) * (1 + SETTINGS.margin * margins[name])
         parameters = max(tried[name].fit.parameters, first.fit.parameters)
-        return 2 * first.errors.effective_sites * math.log(rmse) + SETTINGS.penalty * parameters
+        return 2 * first.errors.effective_sites * math.log(rmse) + 2 * parameters
 
     return min(tried, key=score)

@@ -59,7 +59,7 @@ class Holdout:
             def is_kept(offsets: Array, parity: Array, thinned: Array = thinned) -> Array:
                 return np.asarray(~((offsets + parity) % 2 * thinned).any(axis=0))
 
-            chance = (between & inside) * SETTINGS.withheld / len(sample.groups) / between.sum()
+            chance = (between & inside) * SETTINGS.sample / len(sample.groups) / between.sum()
             terms.append(grid.terms(chance, np.ones(len(chance), int), is_kept, SETTINGS.neighbours))
             kept.append(np.zeros(len(between), dtype=bool))
             kept[-1][grid.observed] = ~between
@@ -74,7 +74,7 @@ class Holdout:
         """Single sites, each without those neighbours that a target would lack. None stands for the gaps."""
         parts, stations = [], new_stations(sample.groups[0].observations, targets)
         for group in sample.groups:
-            buffers = Buffers(group, metric, 1 + SETTINGS.withheld // len(sample.groups), contours, stations)
+            buffers = Buffers(group, metric, 1 + SETTINGS.sample // len(sample.groups), contours, stations)
             own = _gaps(group.observations) if targets is None else targets
             parts.append((*buffers.terms(own), buffers.around(own)))
         terms, distances, around = zip(*parts, strict=True)
@@ -94,8 +94,8 @@ def among(observations: Observations) -> Sites | None:
     if observations.channels[0].present is not None:
         return None
     sites, rng = observations.channels[0].sites.flat(), np.random.default_rng(0)
-    corners = sites.take(shuffled(sites)[rng.integers(sites.size, size=(SETTINGS.withheld, 3))])
-    shares = rng.dirichlet(np.ones(3), SETTINGS.withheld)
+    corners = sites.take(shuffled(sites)[rng.integers(sites.size, size=(SETTINGS.sample, 3))])
+    shares = rng.dirichlet(np.ones(3), SETTINGS.sample)
     return Sites.points(**{name: (corners[name].at * shares).sum(axis=1) for name in sites.names})
 
 
@@ -104,4 +104,4 @@ def _gaps(observations: Observations) -> Sites | None:
     if channel.present is None:
         return None
     gaps = channel.sites.select(channel.sites.names).take(~channel.present, channel.present.shape)
-    return gaps.take(shuffled(gaps)[: SETTINGS.withheld])
+    return gaps.take(shuffled(gaps)[: SETTINGS.sample])

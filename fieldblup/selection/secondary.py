@@ -146,8 +146,8 @@ def together(sample: Sample, task: Task[M], candidates: Mapping[str, M]) -> tupl
         found = [trial.errors(sample, kernel, noise, joint) for trial in trials]
         return [np.concatenate(side) for side in zip(*found, strict=True)]
 
-    tolerances = SETTINGS.tolerance, SETTINGS.tolerance / SETTINGS.systems
-    effort = Effort(SETTINGS.systems, 30, *tolerances, 2 * SETTINGS.steps, starts=1, exact=0, prior=SETTINGS.prior)
+    tolerances = SETTINGS.tolerance, SETTINGS.tolerance / SETTINGS.sample
+    effort = Effort(SETTINGS.sample, 30, *tolerances, starts=1, exact=0, prior=SETTINGS.prior)
     balanced = replace(sample, groups=[_balanced(group, name, metric) for group in groups])
     fitter, fits = Fitter(balanced, effort, Bounds()), dict[str, Fit[M]]()
     with progress.step("Fitting together", len(candidates), "candidate") as advance:
@@ -158,7 +158,7 @@ def together(sample: Sample, task: Task[M], candidates: Mapping[str, M]) -> tupl
     if not (fits := {label: fit for label, fit in fits.items() if fit.solved}):
         return None, "no joint model could be fitted"
     share = fitter.likelihood(next(iter(candidates.values())).trend, metric).share
-    label = min(fits, key=lambda one: SETTINGS.penalty * fits[one].parameters - 2 * share * fits[one].log_likelihood)
+    label = min(fits, key=lambda one: 2 * fits[one].parameters - 2 * share * fits[one].log_likelihood)
     fit = fits[label]
     kernel, noise, _ = fit.solved
     try:
@@ -194,7 +194,7 @@ def _is_better(joint: Errors, rival: Errors, parameters: int) -> bool:
     """Beyond chance, and by more than Akaike's price of the covariances, since the fit has seen the withheld values."""
     squares = [float(one.errors @ one.errors) or 1e-300 for one in (rival, joint)]
     evidence = len(np.unique(joint.sites)) * math.log(squares[0] / squares[1])
-    return evidence > SETTINGS.penalty * parameters and joint.is_gain(rival.crps - joint.crps)
+    return evidence > 2 * parameters and joint.is_gain(rival.crps - joint.crps)
 
 
 def _scaled(fit: Fit[M], factor: float) -> Fit[M]:

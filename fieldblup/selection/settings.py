@@ -7,20 +7,14 @@ from dataclasses import dataclass
 class Settings:
     values: int = 100_000
     """Values of a batch that are read: enough slices for their spread to show, in a moment."""
-    systems: int = 2000
-    """Terms of Vecchia's likelihood with a matrix of their own. More change a map by less than 1%."""
+    sample: int = 2000
+    """Terms of the likelihood with a matrix of their own, and withheld values. More change a map by less than 1%."""
     neighbours: int = 20
     """In each term, and for each withheld value. The cost grows with their cube."""
     tolerance: float = 0.3
     """The gain in −2ℓ for that many terms at which a fit ends. Data cannot tell apart a gain below 1."""
-    steps: int = 25
-    """Of one fit, at most. One that needs more is crawling along a ridge on which the map does not change."""
     prior: float = 0.3
     """The precision that holds log lengths, shears and log ν near their starts, where few data leave them free."""
-    withheld: int = 2000
-    """Values that are withheld. Their 95% quantile is then known to 2%."""
-    penalty: float = 2.0
-    """What a parameter adds to the score: Akaike's, since the fit has seen the withheld values."""
     direction: float = 10.0
     """The effective sites that a direction in the plane needs, since any two extreme values lie on a line."""
     worse: float = 1.2
