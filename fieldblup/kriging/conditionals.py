@@ -6,6 +6,7 @@ are first reduced to the distinct ones, which on a grid are few.
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
@@ -104,6 +105,7 @@ class Conditionals:
         self._channels = [channel for observations in groups for channel in observations.channels]
         self._channel = np.repeat(np.arange(len(self._channels)), [channel.size for channel in self._channels])
         self._tables: dict[tuple[bool, ...], tuple[Pairs, Array]] = {}
+        self._patterns: dict[tuple[bool, ...], Any] = {}
 
     @cached_property
     def _own_noise(self) -> Array:
@@ -125,11 +127,21 @@ class Conditionals:
                 out = np.where(self._of_channel.get(key, False), variance, out)
         return out
 
+    def _shifts(self, kernel: Kernel) -> tuple[bool, ...]:
+        factors = kernel.factors
+        return tuple(all(f.shifts_along(name) for f in factors if name in f.names) for name in self.sites.names)
+
+    def pattern(self, kernel: Kernel) -> Any:
+        """A sparse matrix that picks the pairs of each row of each system."""
+        if (shifts := self._shifts(kernel)) not in self._patterns:
+            pairs, entries = self.table(kernel)
+            entries = entries.transpose(0, 2, 1).reshape(-1, len(entries))
+            self._patterns[shifts] = sparse_rows(entries, np.ones(entries.shape, np.int8), pairs.size + 1)
+        return self._patterns[shifts]
+
     def table(self, kernel: Kernel) -> tuple[Pairs, Array]:
         """The distinct pairs, and which of them each entry of each system is: (width, width, systems)."""
-        names = self.sites.names
-        shifts = tuple(all(f.shifts_along(name) for f in kernel.factors if name in f.names) for name in names)
-        if shifts not in self._tables:
+        if (shifts := self._shifts(kernel)) not in self._tables:
             i, j = np.tril_indices(len(self.index))
             first, second = self.index[i], self.index[j]
             low = np.minimum(first, second)
@@ -193,8 +205,8 @@ class Whitening:
             for new, old in zip(kernel.terms, self._kernel.terms, strict=True):
                 if new.sill != old.sill or not all(map(same_factor, new.factors, old.factors)):
                     table += self._pairs.covariance([new]) - self._pairs.covariance([old])
-        entries = self._entries.transpose(0, 2, 1).reshape(-1, width)
-        rows = sparse_rows(entries, np.tile(self.weights.T, (width, 1)), len(tables))
+        rows = copy.copy(self._conditionals.pattern(self._kernel))
+        rows.data = np.tile(self.weights.T.ravel(), width)
         moved = np.ascontiguousarray((rows @ tables).reshape(width, systems, -1).transpose(0, 2, 1))
         for k, (_, noise) in enumerate(others):
             if noise:

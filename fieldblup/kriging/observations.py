@@ -33,7 +33,9 @@ class Channel:
         shape = self.sites.shape
         lead = array.shape[: max(array.ndim - len(shape), 0)]
         full = np.broadcast_to(array, lead + shape)
-        return full.reshape(*lead, self.size) if self.present is None else np.asarray(full[..., self.present])
+        if self.present is None:
+            return full.reshape(*lead, self.size)
+        return np.asarray(full[..., self.present] if lead else full[self.present])  # NumPy has a quicker way for that
 
     @property
     def compact(self) -> Sites:

@@ -136,16 +136,14 @@ class Grid:
         """
         luck = np.random.default_rng(0).random(len(chance))
         drawn = np.flatnonzero(luck < SHARED * chance)
+        drawn = drawn[np.argsort(np.log2(stride[drawn]).astype(np.int8), kind="stable")]
         parities = self.ranks[:, drawn] // stride[drawn] % 2
-        codes, parts, box = 2 ** np.arange(len(parities)) @ parities, [], self._offsets(neighbours)
-        for code in np.unique(codes):
+        codes, parts, box = sum(own << k for k, own in enumerate(parities)), [], self._offsets(neighbours)
+        for code in np.flatnonzero(np.bincount(codes)):
             cells = drawn[codes == code]
-            cells = cells[np.argsort(stride[cells], kind="stable")]
             offsets = box[:, allowed(box, parities[:, [np.argmax(codes == code)]])][:, : 3 * neighbours]
-            near = self._at(cells, offsets[:, :neighbours], stride[cells])
-            shared = (near >= 0).all(axis=0) & self._is_even(cells, offsets[:, :neighbours], stride[cells])
-            if len(near) == neighbours and shared.any():
-                index = np.concatenate([near.compress(shared, axis=1), self.observed[None, cells[shared]]])
+            shared, index = self._alike(cells, offsets[:, :neighbours], stride[cells])
+            if len(index) > neighbours and shared.any():
                 system = np.cumsum(np.diff(stride[cells[shared]], prepend=0) > 0) - 1
                 parts.append(Terms(index, 1 / np.minimum(SHARED * chance[cells[shared]], 1), system))
                 cells = cells[~shared]
@@ -173,14 +171,18 @@ class Grid:
             flat += place
         return np.where(inside, self.table.take(flat, mode="clip"), -1)
 
-    def _is_even(self, cells: Array, offsets: Array, stride: Array) -> Array:
-        """Whether no odd step lies between the neighbours of some cells."""
-        even = np.ones(len(cells), dtype=bool)
-        for ranks, steps, breaks in zip(self.ranks, offsets, self._breaks, strict=True):
-            ends = (ranks[cells] + step * stride for step in (steps.min(initial=0), steps.max(initial=0)))
-            low, high = (breaks.take(end, mode="clip") for end in ends)
-            even &= low == high
-        return even
+    def _alike(self, cells: Array, offsets: Array, stride: Array) -> tuple[Array, Array]:
+        """Which cells have all their neighbours, with no odd step between them; and those neighbours, then the cell."""
+        alike = np.ones(len(cells), dtype=bool)
+        for ranks, steps, breaks in zip(self.ranks[:, cells], offsets, self._breaks, strict=True):
+            low, high = (ranks + step * stride for step in (steps.min(initial=0), steps.max(initial=0)))
+            alike &= (low >= 0) & (high < len(breaks))
+            alike &= breaks.take(low, mode="clip") == breaks.take(high, mode="clip")
+        jumps = np.array(self.table.strides) // self.table.itemsize
+        flat, stride = jumps @ self.ranks[:, cells[alike]], stride[alike]
+        index = np.array([self.table.take(flat + jump * stride) for jump in (*jumps @ offsets, 0)])
+        alike[alike] = whole = index.min(axis=0) >= 0
+        return alike, index if whole.all() else index.compress(whole, axis=1)
 
 
 def _breaks(positions: Array, stationary: bool) -> Array:

@@ -70,8 +70,8 @@ def best_transformed(
 
 def offered(values: Array, errors: Errors, amount: Amount) -> tuple[list[Any], bool]:
     """The transforms to try, given the errors without any, and whether one of them must be taken."""
-    spread, grows = float(values.std()), _errors_grow(errors)
-    evident = (values == 0).sum() > 2 + len(values) / 100 or np.mean((values - values.mean()) ** 3) > spread**3
+    centred, spread, grows = values - values.mean(), float(values.std()), _errors_grow(errors)
+    evident = (values == 0).sum() > 2 + len(values) / 100 or np.mean(centred**2 * centred) > spread**3
     bounded = bool((amount.declared or evident) and values.min() < 2 * spread)
     if (
         not (grows or bounded)

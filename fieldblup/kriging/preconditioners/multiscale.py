@@ -43,14 +43,13 @@ class _Blocks:
 
     def add(self, values: Array, out: Array) -> None:
         """Add RᵀR times rows of values."""
-        index = self.index.astype(np.intp)
-        seen = values.take(index, axis=1)
+        seen = values.take(self.index, axis=1, mode="clip")
         if self.weights.ndim == 2:
             np.matmul(seen @ self.weights.T, self.weights, out=seen)
         else:
             np.matmul(seen.swapaxes(0, 1) @ self.weights.mT, self.weights, out=seen.swapaxes(0, 1))
         for row, pulls in zip(out, seen, strict=True):
-            np.add.at(row, index.ravel(), pulls.ravel())
+            np.add.at(row, self.index.ravel(), pulls.ravel())
 
 
 class Multiscale:
@@ -86,25 +85,28 @@ class Multiscale:
         rows[abs(rows) < _NEGLIGIBLE] = 0.0
         return np.asarray(rows, dtype=self._kind)
 
-    def _conditioned(self, given: Array, own: Array) -> Iterator[_Blocks]:
+    def _conditioned(self, given: list[Array], own: Array) -> Iterator[_Blocks]:
         counts = np.count_nonzero(own >= 0, axis=1)
-        index = np.concatenate([given, own], axis=1)[counts > 0]
-        if not len(counts := counts[counts > 0]):
+        index = np.concatenate([*given, own], axis=1)
+        if not counts.all():
+            index, counts = index[counts > 0], counts[counts > 0]
+        if not len(counts):
             return
         keys = np.concatenate([self._keys(index[run]) for run in blocks(len(index), index.shape[1], _CACHED)])
         _, firsts, pattern, repeats = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
         members = np.split(np.argsort(pattern, kind="stable"), np.cumsum(repeats)[:-1])
         rare: dict[tuple[int, int], list[tuple[Array, Array]]] = {}
         for first, alike in zip(firsts, members, strict=True):
-            some = index[alike] if (seen := index[first] >= 0).all() else index[alike].compress(seen, axis=1)
-            weights = self._whitening(some[0], counts[first])
-            if len(some) >= _SHARED:
-                yield from (_Blocks(some[run], weights) for run in blocks(len(some), some.shape[1], _CACHED))
+            seen = np.flatnonzero(index[first] >= 0)
+            weights = self._whitening(index[first, seen], counts[first])
+            if len(alike) >= _SHARED:
+                parts = (index[alike[run]].take(seen, axis=1) for run in blocks(len(alike), len(seen), _CACHED))
+                yield from (_Blocks(some.astype(np.intp), weights) for some in parts)
             else:
                 padded = -(-len(weights) // 4) * 4, -(-weights.shape[1] // 16) * 16
-                rare.setdefault(padded, []).extend((row, weights) for row in some)
+                rare.setdefault(padded, []).extend((row, weights) for row in index[alike[:, None], seen])
         for shape, pairs in rare.items():
-            stack = _Blocks(np.zeros((len(pairs), shape[1]), np.int32), np.zeros((len(pairs), *shape), self._kind))
+            stack = _Blocks(np.zeros((len(pairs), shape[1]), np.intp), np.zeros((len(pairs), *shape), self._kind))
             for k, (row, weights) in enumerate(pairs):
                 stack.index[k, : len(row)], stack.weights[k, : len(weights), : len(row)] = row, weights
             yield stack
@@ -154,7 +156,7 @@ def _thinned(level: Array, halved: Array) -> tuple[Array, Array]:
     return coarse, rest
 
 
-def _windows(coarse: Array, rest: Array, halved: Array, side: int, halo: int) -> tuple[Array, Array]:
+def _windows(coarse: Array, rest: Array, halved: Array, side: int, halo: int) -> tuple[list[Array], Array]:
     """For each block, the observations that it is given and its own, with −1 for none. Kept ones count twice as far."""
     block = np.minimum(side, rest.shape)
     counts = -(-np.array(rest.shape) // block)
@@ -172,4 +174,4 @@ def _windows(coarse: Array, rest: Array, halved: Array, side: int, halo: int) ->
 
     kept = around(coarse, block // halved, 2 * halo // halved.max() * np.ones_like(block), np.isfinite)
     earlier = around(rest, block, np.full(rest.ndim, halo), lambda rank: rank < 0)
-    return np.hstack([kept, earlier]), around(rest, block, np.zeros_like(block), np.isfinite)
+    return [kept, earlier], around(rest, block, np.zeros_like(block), np.isfinite)

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import scipy
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import blas, lapack
 
 from fieldblup.kriging.operators.lags import Lagged
@@ -187,12 +188,11 @@ def _rows_first(table: Array, shape: Sequence[int]) -> Array:
 def _overlaps(hats: Array) -> Array:
     """For each pair of hats, the total weight of the pairs of nodes at each lag from 1 − span to span − 1."""
     count, span = hats.shape
-    out, supports = np.zeros((count, count, 2 * span - 1)), [np.flatnonzero(hat) for hat in hats]
-    for a, own in enumerate(supports):
-        shifted = np.lib.stride_tricks.sliding_window_view(
-            np.pad(hats[:, ::-1], [(0, 0), (len(own) - 1,) * 2]), len(own), 1
-        )
-        out[a, :, own[0] : own[-1] + span] = shifted @ hats[a, own[::-1]]
+    out, padded = np.zeros((count, count, 2 * span - 1)), np.pad(hats[:, ::-1], [(0, 0), (span, span)])
+    for a, hat in enumerate(hats):
+        own = np.flatnonzero(hat)
+        around = padded[:, span + 1 - len(own) : 2 * span - 1 + len(own)]
+        out[a, :, own[0] : own[-1] + span] = sliding_window_view(around, len(own), 1) @ hat[own[::-1]]
     return out.reshape(count * count, -1)
 
 
