@@ -1,7 +1,7 @@
 """Series with gaps, against two baselines: python benchmarks/series.py DATA_FOLDER [CASE ...]
 
 With --scale DAYS [DAYS ...] instead, a made-up series of 200 × 200 cells with 40% clouds streams from disk to disk,
-each length in a process of its own, for its time and peak memory.
+each length in a process of its own, for its time, its peak memory, and its errors at a sample of the cells.
 """
 
 import argparse
@@ -115,8 +115,9 @@ def compare(folder, names):
 
 
 def made_up(path, days, side):
-    """A pattern, a seasonal cycle, eddies and noise, written a month at a time."""
-    rng = np.random.default_rng(0)
+    """A pattern, a seasonal cycle, eddies and noise, written a month at a time. Returns a sample of the hidden."""
+    rng, hidden = np.random.default_rng(0), []
+    some = slice(None, None, 1 + side // 30)
 
     def smooth(width):
         field = scipy.ndimage.gaussian_filter(rng.normal(size=(side, side)), width)
@@ -132,15 +133,21 @@ def made_up(path, days, side):
         coords = {"time": times[start : start + 30], "y": np.arange(float(side)), "x": np.arange(float(side))}
         more = {"append_dim": "time"} if start else {"encoding": {"sst": {"chunks": (30, side, side)}}}
         xr.DataArray(values, coords).to_dataset(name="sst").to_zarr(path, consolidated=False, **more)
+        hidden.append(xr.DataArray(np.where(np.isnan(values), month, np.nan), coords)[:, some, some].copy())
+    return xr.concat(hidden, "time")
 
 
 def stream(days, side):
     with tempfile.TemporaryDirectory() as folder:
-        made_up(path := Path(folder, "in.zarr"), days, side)
+        truth = made_up(path := Path(folder, "in.zarr"), days, side)
         data = xr.open_zarr(path, consolidated=False).sst
         seconds = timed(lambda: fb.write(data.blup.fill(), Path(folder, "out.zarr")))[1]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    print(f"{days} × {side} × {side}: {seconds:.1f} s, {1e6 * seconds / data.size:.1f} µs a cell, {peak:.2f} GB")
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        scores = fb.scores(truth, xr.open_zarr(Path(folder, "out.zarr")).sel(y=truth.y, x=truth.x).compute())
+    print(
+        f"{days} × {side} × {side}: {seconds:.1f} s, {1e6 * seconds / data.size:.1f} µs a cell, {peak:.2f} GB,",
+        f"RMSE {scores.rmse:.4f} (noise 0.1), coverage {scores.coverage:.3f}",
+    )
 
 
 if __name__ == "__main__":
