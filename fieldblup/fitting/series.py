@@ -97,9 +97,14 @@ class BlockLikelihood:
         if self._latest is None or self._latest[0] is not kernel:
             lowers = []
             for (steps, sites), temporal, spatial in zip(self._cells, *self._matrices(kernel), strict=True):
-                correlated, own, shared = (one[steps][:, steps] for one in temporal)
-                matrix = correlated * spatial[sites][:, sites] + own * (sites[:, None] == sites) + shared
-                lowers.append(scipy.linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False))
+                matrix, own, shared = _on(temporal, steps)
+                matrix *= _on(spatial, sites)
+                matrix += shared
+                np.add(matrix, own, out=matrix, where=sites[:, None] == sites)
+                lower, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
+                if failed:
+                    raise np.linalg.LinAlgError
+                lowers.append(lower)
             self._latest = kernel, lowers
         return self._latest[1]
 
@@ -121,19 +126,25 @@ class BlockLikelihood:
         gradient, mixed, information = np.zeros(len(others)), np.zeros(len(others)), np.zeros((len(others),) * 2)
         each = zip(self._factorised(kernel), self._values, self._cells, temporal, spatial, *changes, strict=True)
         for lower, values, (steps, sites), in_time, in_space, by_time, by_space in each:
-            half = scipy.linalg.lapack.dpotri(lower, lower=True)[0]
-            inverse = half + half.T - np.diag(half.diagonal())
-            dual, at_step, at_site = inverse @ values, np.eye(in_time.shape[1])[steps], np.eye(len(in_space))[sites]
-            pull = inverse - np.outer(dual, dual / scale)
-            weights = in_space[sites][:, sites], sites[:, None] == sites, 1.0
-            gradient += np.tensordot(by_time, [at_step.T @ (pull * one) @ at_step for one in weights], 3)
-            gradient += np.tensordot(by_space, at_site.T @ (pull * in_time[0][steps][:, steps]) @ at_site, 2)
-            grid = at_step.T @ (dual[:, None] * at_site)
-            spread = np.stack(np.broadcast_arrays(grid @ in_space, grid, grid.sum(axis=1, keepdims=True)))
-            images = ((by_time @ spread).sum(axis=1) + in_time[0] @ grid @ by_space)[:, steps, sites]
-            information += images @ inverse @ images.T / scale
+            half = scipy.linalg.lapack.dpotri(lower, lower=True)[0].T  # one triangle of K⁻¹, which counts twice
+            half.flat[:: len(half) + 1] /= 2
+            at_step, at_site = np.eye(in_time.shape[1])[steps], np.eye(len(in_space))[sites]
+            weighted = half * _on(in_space, sites), half * (sites[:, None] == sites), half
+            gradient += 2 * by_time.reshape(len(others), -1) @ np.ravel([at_step.T @ one @ at_step for one in weighted])
+            across = at_site.T @ (half * _on(in_time[0], steps)) @ at_site
+            gradient += 2 * by_space.reshape(len(others), -1) @ across.ravel()
+            dual, grid = half @ values + values @ half, np.zeros((in_time.shape[1], len(in_space)))
+            grid[steps, sites] = dual
+            images = by_time[:, 0] @ (grid @ in_space) + by_time[:, 1] @ grid + in_time[0] @ grid @ by_space
+            images = (images + by_time[:, 2] @ grid.sum(axis=1, keepdims=True))[:, steps, sites]
+            information += images @ half @ images.T / scale
             mixed += images @ dual / scale
-        return Derivatives(gradient, information, mixed, np.zeros(len(others)))
+        return Derivatives(gradient - mixed, information + information.T, mixed, np.zeros(len(others)))
+
+
+def _on(matrices: Array, index: Array) -> Array:
+    """Some rows and columns. In this order most of the work is a copy of whole rows."""
+    return matrices.take(index, axis=-1).take(index, axis=-2)
 
 
 def _numbers(factor: Factor) -> list[float]:
@@ -153,7 +164,12 @@ def fit_series(
     nugget = list(parameters.unknowns).index(("variance", place))
     parameters.low[nugget] = parameters.start[nugget] - _FLOOR
     objective = Objective(parameters, sample, cast(Vecchia, likelihood), prior)
-    starts = [parameters.start, *([parameters.near(like.values)] if like else [])]
+    smooth = parameters.start + parameters.of_kind("length") - 3 * parameters.of_kind("white")  # as images are
+    starts = [
+        parameters.start,
+        smooth.clip(parameters.low, parameters.high),
+        *([parameters.near(like.values)] if like else []),
+    ]
     if not np.isfinite(objective(start := min(starts, key=objective))):
         raise np.linalg.LinAlgError
     vector = search(objective, start, tolerance, 40)[0]

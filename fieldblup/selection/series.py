@@ -6,7 +6,7 @@ import contextlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Generic
 
 import numpy as np
@@ -20,6 +20,7 @@ from fieldblup.kriging.series_kernel import SeriesKernel
 from fieldblup.kriging.solvers import Structure
 from fieldblup.kriging.solvers.series import Record
 from fieldblup.linalg.arrays import Array
+from fieldblup.linalg.threads import for_each
 from fieldblup.model.kernels import Exponential, Gaussian, Kernel, Matern, Nugget, Sum, Term
 from fieldblup.model.kernels.parameters import Duration
 from fieldblup.model.transforms import transform_of
@@ -112,7 +113,7 @@ class _Comparison(Generic[M]):
         assert kernel is not None
         record, transform = replace(self.record, kernel=kernel), transform_of(fit.model.transform)
         grid = self._values(transform)
-        return _Tried(fit, [errors_of(record, grid, transform, trial) for trial in self.trials])
+        return _Tried(fit, for_each(partial(errors_of, record, grid, transform), self.trials, is_large=True))
 
     def with_local_scale(self, tried: _Tried[M]) -> _Tried[M]:
         model, trend = tried.fit.model, replace(self.sample.trend, trend="constant")
@@ -137,26 +138,46 @@ def choose_series(sample: Sample, job: SeriesJob[M]) -> Fit[M] | None:
 
 
 def _chosen(series: _Comparison[M]) -> Fit[M] | None:
-    job, transform = series.job, series.job.blank.transform
+    job = series.job
     if not (series.trials or job.needed):
         return None
     parts, fit = _with_cycles(series)
     if not series.trials:
         note = f"The model ({TOGETHER}) has {_listed(parts, fit)}. No data could be withheld to calibrate it."
         return replace(fit, notes=(note,))
-    scores = {}
-    if not job.needed:
-        near = job.space.radial(Matern, anisotropic=True)
-        alone = series.fit({ALONE: near * Nugget(job.time) + Nugget(job.time) + Nugget()}, transform, fit)
-        if 2 * (fit.log_likelihood - alone.log_likelihood) < SERIES.evidence:
-            return None
-        scores[ALONE] = series.tried(alone).errors.rmse
-    best = series.tried(fit)
-    scores[TOGETHER] = best.errors.rmse
-    if scores[TOGETHER] > (1 - SERIES.gain) * scores.get(ALONE, math.inf):
+    if job.needed:
+        best = series.tried(fit)
+        scores = {TOGETHER: best.errors.rmse}
+    elif compared := _against_slices(series, fit):
+        best, scores = compared
+    else:
         return None
     best = _transformed(series, parts, best, job.amount) if job.amount else best
     return _finished(job, parts, series.with_local_scale(best) if job.blank.scale else best, scores)
+
+
+def _against_slices(series: _Comparison[M], fit: Fit[M]) -> tuple[_Tried[M], dict[str, float]] | None:
+    """The series and both RMSEs, if it wins. Slices get a fit of their own only if it might decide."""
+    job, marginal = series.job, Sum(_within_a_slice(term, series.job.time) for term in fit.model.kernel.terms)
+    if 2 * (fit.log_likelihood - series.log_likelihood(marginal)) < SERIES.evidence:
+        return None
+    best, alone = series.tried(fit), series.tried(replace(fit, model=fit.model.replace(kernel=marginal)))
+    name = f"{ALONE}, under the same model"
+    if best.errors.rmse > (1 - SERIES.far) * alone.errors.rmse:
+        near = job.space.radial(Matern, anisotropic=True)
+        other = series.fit({ALONE: near * Nugget(job.time) + Nugget(job.time) + Nugget()}, job.blank.transform, fit)
+        if 2 * (fit.log_likelihood - other.log_likelihood) < SERIES.evidence:
+            return None
+        name, alone = ALONE, min(alone, series.tried(other), key=lambda one: one.errors.rmse)
+    scores = {name: alone.errors.rmse, TOGETHER: best.errors.rmse}
+    return None if scores[TOGETHER] > (1 - SERIES.gain) * scores[name] else (best, scores)
+
+
+def _within_a_slice(term: Term, time: str) -> Term:
+    """The same at each time, and independent from one time to the next."""
+    if term.factors == (Nugget(),):
+        return term
+    return Term(term.sill, (*(factor for factor in term.factors if time not in factor.names), Nugget(time)))
 
 
 def _with_cycles(series: _Comparison[M]) -> tuple[dict[str, Kernel], Fit[M]]:
@@ -203,10 +224,10 @@ def _finished(job: SeriesJob[M], parts: Mapping[str, Kernel], best: _Tried[M], s
     """Calibrated, and with its notes."""
     fit, errors = best.fit, best.errors
     pattern = "whole sites" if job.new_sites else "the gaps of other times would hide them"
-    against = (
-        f", where its RMSE was {scores[TOGETHER]:.3g} against {scores[ALONE]:.3g} for {ALONE}"
-        if ALONE in scores
-        else ""
+    against = "".join(
+        f", where its RMSE was {scores[TOGETHER]:.3g} against {rmse:.3g} for {name}"
+        for name, rmse in scores.items()
+        if name != TOGETHER
     )
     notes = [
         f"The model ({TOGETHER}) was chosen on {len(errors.errors):,} values withheld as {pattern}{against}.",

@@ -31,6 +31,8 @@ class SeriesSettings:
     """The least and the largest share of a part's values that is withheld: enough to count, and to leave it alike."""
     gain: float = 0.02
     """By how much a series must lower the RMSE. Slices alone have more candidates, which may gain as much."""
+    far: float = 0.25
+    """By how much it must beat its own model of a single slice, for a fit to the slices to be spared."""
 
 
 SERIES = SeriesSettings()
