@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy
+from numpy.typing import DTypeLike
 
 from fieldblup.errors import SolverError
 from fieldblup.kriging.series_modes import Modes
@@ -20,8 +21,8 @@ from fieldblup.linalg.conjugate_gradients import MOST_STEPS, conjugate_gradients
 
 DRAWS = 16
 """Simulated errors in one set. They give only what other time steps add to a gap's variance, to a few per cent."""
-_SETTLED = 5e-4
-"""The share of their energy that a step must still add to the simulated errors."""
+_SETTLED = 3e-4
+"""The share of their energy that the next step must promise to add to the simulated errors."""
 
 
 class Gaps:
@@ -34,26 +35,30 @@ class Gaps:
         times, sites = np.divmod(cells, modes.shape[1])
         starts = [0][: len(cells)] if direct else np.unique(times, return_index=True)[1]
         self._runs = [slice(*ends) for ends in itertools.pairwise([*starts, len(cells)])]
-        self._roots = [self._inverse_root(times[run], sites[run]) for run in self._runs]
+        self._blocks = [self._inverted(times[run], sites[run]) for run in self._runs]
         self._sets: list[tuple[Array, Array]] = []
 
-    def _inverse_root(self, times: Array, sites: Array) -> Array:
-        """L⁻¹, where LLᵀ is the block of Q on some cells."""
+    def _inverted(self, times: Array, sites: Array) -> Array:
+        """The inverse of the block LLᵀ of Q on some cells, or L⁻¹ if that is the only block."""
         for modes in (self._rough, self._modes):
             block = modes.at(times, sites).T
             factorise, invert = scipy.linalg.get_lapack_funcs(("potrf", "trtri"), [block])
             upper, failed = factorise(block, overwrite_a=True)
             if not failed:
-                return np.asarray(invert(upper, overwrite_c=True)[0].T)
+                root: Array = invert(upper, overwrite_c=True)[0].T
+                return root if self.direct else root.T @ root
         raise SolverError(f"The covariance of the series' gaps is singular. {CURE}")
 
     def _by_blocks(self, rows: Array) -> Array:
-        out = np.empty_like(rows)
-        for run, root in zip(self._runs, self._roots, strict=True):
-            out[:, run] = rows[:, run].astype(root.dtype, copy=False) @ root.T @ root
-        return out
+        if self.direct:
+            return np.asarray(rows @ self._blocks[0].T @ self._blocks[0])
+        rough = rows.astype(self._rough.dtype, copy=False)
+        out = np.empty_like(rough)
+        for run, inverse in zip(self._runs, self._blocks, strict=True):
+            np.matmul(rough[:, run], inverse, out=out[:, run])
+        return out.astype(rows.dtype, copy=False)
 
-    def grids(self, rows: Array, dtype: type = float) -> Array:
+    def grids(self, rows: Array, dtype: DTypeLike = float) -> Array:
         """With 0 at the observed cells."""
         grids: Array = np.zeros((len(rows), self._modes.shape[0] * self._modes.shape[1]), dtype=dtype)
         for grid, row in zip(grids, rows, strict=True):
@@ -63,39 +68,61 @@ class Gaps:
     def _picked(self, grids: Array) -> Array:
         return grids.reshape(len(grids), -1).take(self.cells, axis=1)
 
-    def filled(self, grids: Array) -> Array:
-        """Grids with 0 in the gaps, with the simple kriging of the gaps there."""
-        if not len(self.cells):
-            return grids
-        right, scale = -self._picked(self._modes.solve(grids)), abs(grids).max(axis=(1, 2))
+    def _times(self, rows: Array) -> Array:
+        """Q_gg times each row, in the rows' own precision."""
+        modes = self._modes if rows.dtype == float else self._rough
+        return self._picked(modes.solve(self.grids(rows, modes.dtype)))
 
-        def times(rows: Array) -> Array:
-            return self._picked(self._modes.solve(self.grids(rows)))
+    def solved(self, grids: Array) -> tuple[Array, Array]:
+        """For grids with 0 in the gaps: the same with the simple kriging of the gaps there, and Q times that."""
+        if len(self.cells) and self._tolerance and not self.direct:
+            return self._roughly(grids, self._tolerance)
+        if len(self.cells):
+            right, scale = -self._picked(self._modes.solve(grids)), abs(grids).max(axis=(1, 2))
+            if self.direct:
+                found = self._by_blocks(right)
+                found += self._by_blocks(right - self._times(found))
+            else:
+                found = conjugate_gradients(self._times, right, self._by_blocks, scale, preconditioned=True)
+            grids = grids + self.grids(found)
+        return grids, self._modes.solve(grids)
 
-        if self.direct:
-            found = self._by_blocks(right)
-            found += self._by_blocks(right - times(found))
-        elif self._tolerance is None:
-            found = conjugate_gradients(times, right, self._by_blocks, scale, preconditioned=True)
-        else:
-            found = np.zeros(right.shape)
-            steps = iterations(times, self._by_blocks, found, right, self._tolerance * scale, preconditioned=True)
-            if next(itertools.islice(steps, MOST_STEPS, None), None) is not None:
-                raise SolverError(f"Conjugate gradients did not converge on the gaps of the series. {CURE}")
-        return np.asarray(grids + self.grids(found))
+    def _roughly(self, grids: Array, tolerance: float) -> tuple[Array, Array]:
+        """Iterations in single precision correct a guess, until the misfit in double precision agrees with them."""
+        filled, scale = grids + self.grids(self._guess(grids)), abs(grids).max(axis=(1, 2))[:, None]
+        for kind in (self._rough.dtype, self._rough.dtype, float, float):
+            dual = self._modes.solve(filled)
+            right = (-self._picked(dual) / np.where(scale > 0, scale, 1.0)).astype(kind)
+            if abs(self._by_blocks(right)).max() <= 2 * tolerance:
+                return filled, dual
+            found, allowed = np.zeros_like(right), np.full(len(right), tolerance)
+            for _ in itertools.islice(
+                iterations(self._times, self._by_blocks, found, right, allowed, True), MOST_STEPS
+            ):
+                pass
+            filled += self.grids(found * scale)
+        raise SolverError(f"Conjugate gradients did not converge on the gaps of the series. {CURE}")
+
+    def _guess(self, grids: Array) -> Array:
+        """A mean for each step plus one for each site. That is right at once for most functions of a trend."""
+        present = 1 - self.grids(np.ones((1, len(self.cells))))[0]
+        by_step = np.zeros(grids.shape[:2])
+        for _ in range(3):
+            by_site = (grids.sum(axis=1) - by_step @ present) / present.sum(axis=0).clip(1)
+            by_step = (grids.sum(axis=2) - by_site @ present.T) / present.sum(axis=1).clip(1)
+        times, sites = np.divmod(self.cells, present.shape[1])
+        return np.asarray(by_step[:, times] + by_site[:, sites])
 
     def _simulated(self, k: int) -> tuple[Array, Array]:
         """A seeded set of errors x = Q_gg⁻¹b, and the right sides b, whose covariance is Q_gg."""
         while len(self._sets) <= k:
             right = self._picked(self._rough.draw(DRAWS, np.random.default_rng(len(self._sets))))
-
-            def times(rows: Array, kind: type = right.dtype.type) -> Array:
-                return self._picked(self._rough.solve(self.grids(rows, kind)))
-
-            found = self._by_blocks(right) if self.direct else np.zeros(right.shape)
-            steps = iterations(times, self._by_blocks, found, right.copy(), np.zeros(DRAWS))
-            for gains in itertools.islice(steps, 0 if self.direct else MOST_STEPS):
-                if gains.mean() < _SETTLED * len(self.cells):
+            found = self._by_blocks(right) if self.direct else np.zeros_like(right)
+            steps = iterations(self._times, self._by_blocks, found, right.copy(), np.zeros(DRAWS))
+            for before, gain in itertools.pairwise(
+                map(np.mean, itertools.islice(steps, MOST_STEPS * (not self.direct)))
+            ):
+                if gain**2 < _SETTLED * len(self.cells) * before:
                     break
             self._sets.append((found, right))
         return self._sets[k]
@@ -103,18 +130,17 @@ class Gaps:
     @cached_property
     def variances(self) -> Array:
         """The diagonal of Q_gg⁻¹: that within a block is exact, and what the other blocks add to it is simulated."""
-        within = np.concatenate([np.zeros(0), *(np.einsum("ij,ij->j", root, root) for root in self._roots)])
         if self.direct:
-            return within
-        errors, right = self._simulated(0)
-        return np.asarray(within + np.mean((errors - self._by_blocks(right)) ** 2, axis=0))
+            return np.asarray(np.einsum("ij,ij->j", self.root(None), self.root(None)))
+        (errors, right), within = self._simulated(0), np.concatenate([one.diagonal() for one in self._blocks])
+        return np.asarray(within + np.square(errors - self._by_blocks(right), dtype=float).mean(axis=0))
 
     def root(self, sets: int | None) -> Array:
         """Rows X with XᵀX = Q_gg⁻¹: on average for so many sets of simulated errors, or for None exactly."""
         if sets is None:
-            return self._roots[0] if self._roots else np.zeros((0, 0))
+            return self._blocks[0] if self._blocks else np.zeros((0, 0))
         return np.asarray(np.concatenate([self._simulated(k)[0] for k in range(sets)]) / np.sqrt(sets * DRAWS))
 
     @property
     def log_determinant(self) -> float | None:
-        return -2 * sum(float(np.log(root.diagonal()).sum()) for root in self._roots) if self.direct else None
+        return -2 * sum(float(np.log(root.diagonal()).sum()) for root in self._blocks) if self.direct else None

@@ -19,6 +19,9 @@ from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.cholesky import CURE
 from fieldblup.linalg.tensors import blocks
 
+_CACHED = 2**17
+"""The numbers that stay near the processor from one product to the next."""
+
 
 class Modes:
     """Grids have the shape (rows, times, sites)."""
@@ -32,7 +35,7 @@ class Modes:
             sills, self._time = scipy.linalg.eigh(correlated, metric, check_finite=False)
         except np.linalg.LinAlgError as error:
             raise SolverError(f"The covariance along time is singular. {CURE}") from error
-        self._space = vectors
+        self._space = np.ascontiguousarray(vectors)
         variances = np.outer(sills.clip(0), spectrum) + (self._time * (own @ self._time)).sum(axis=0)[:, None]
         if not (variances > 0).all():
             raise SolverError(f"The covariance of the series is singular. {CURE}")
@@ -52,7 +55,7 @@ class Modes:
         self._spreads = np.sqrt(1 + gains.clip(0))
         self._low_rank = turn.T @ root / self._spreads[:, None]
         """F, such that Q in the modes is 1/d − NFᵀFNᵀ, where N has those weights as its columns."""
-        self._level_at_sites = self._level @ vectors.T
+        self._level_at_sites = vectors @ self._level.T
         logs = np.log(variances).sum() + 2 * np.log(self._spreads).sum()
         self.log_determinant = float(logs - 2 * len(vectors) * np.linalg.slogdet(self._time)[1])
 
@@ -63,6 +66,10 @@ class Modes:
         other = copy.copy(self)
         vars(other).update({k: v.astype(np.float32) for k, v in vars(self).items() if isinstance(v, np.ndarray)})
         return other
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._space.dtype
 
     def _back(self, modes: Array) -> Array:
         return np.asarray(self._time @ (modes.reshape(-1, self.shape[1]) @ self._space.T).reshape(modes.shape))
@@ -78,33 +85,40 @@ class Modes:
 
     def solve(self, grids: Array) -> Array:
         """QY."""
-        modes = self._time.T @ (grids.reshape(-1, self.shape[1]) @ self._space).reshape(grids.shape)
-        correction = self._correction(modes)
-        modes *= self._precisions
-        modes -= correction
-        return self._back(modes)
+        out = np.empty(grids.shape, dtype=self.dtype)
+        for run in blocks(len(grids), self._precisions.size, _CACHED):
+            modes = self._time.T @ (grids[run].reshape(-1, self.shape[1]) @ self._space).reshape(-1, *self.shape)
+            correction = self._correction(modes)
+            modes *= self._precisions
+            modes -= correction
+            out[run] = self._back(modes)
+        return out
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Grids whose covariance is Q."""
-        white, roots = rng.standard_normal((count, *self.shape), dtype=np.float32), np.sqrt(self._precisions)
-        return self._back(white * roots - self._correction(white / roots, self._spreads / (1 + self._spreads)))
+        grids, roots = rng.standard_normal((count, *self.shape), dtype=np.float32), np.sqrt(self._precisions)
+        grids, shares = grids.astype(self.dtype, copy=False), self._spreads / (1 + self._spreads)
+        for run in blocks(count, roots.size, _CACHED):
+            grids[run] = self._back(grids[run] * roots - self._correction(grids[run] / roots, shares))
+        return grids
 
     def at(self, times: Array, sites: Array) -> Array:
         """The lower triangle of Q on some cells, whose times ascend."""
-        space, out = self._space[sites], np.zeros((len(times),) * 2, dtype=self._space.dtype)
         steps, starts, index = np.unique(times, return_index=True, return_inverse=True)
-        for k, (start, stop) in enumerate(itertools.pairwise([*starts, len(times)])):
-            by_mode = (self._time[steps[: k + 1]] * self._time[steps[k]]) @ self._precisions
-            if k:
+        time, space = self._time[steps], self._space[sites]
+        if len(steps) == 1:  # a symmetric product takes half the time
+            root = space * np.sqrt(time**2 @ self._precisions)
+            out: Array = root @ root.T
+        else:
+            out = np.zeros((len(times),) * 2, dtype=self.dtype)
+            for k, (start, stop) in enumerate(itertools.pairwise([*starts, len(times)])):
+                by_mode = time[: k + 1] @ (time[k, :, None] * self._precisions)
                 out[start:stop, :stop] = space[start:stop] @ (space[:stop] * by_mode[index[:stop]]).T
-            else:  # a symmetric product takes half the time
-                root = space[:stop] * np.sqrt(by_mode)
-                out[:stop, :stop] = root @ root.T
-        estimates = self._time[times].T * self._level_at_sites[:, sites]
+        estimates = time[index] * self._level_at_sites[sites]
         if self._mean is not None:
-            estimates = np.concatenate([estimates, ((self._time[steps] @ self._mean)[index] * space).T])
-        shared = self._low_rank @ estimates
-        out -= shared.T @ shared
+            estimates = np.concatenate([estimates, (time @ self._mean)[index] * space], axis=1)
+        shared = estimates @ self._low_rank.T
+        out -= shared @ shared.T
         return out
 
     def explained(self, temporal: Sequence[Array], spatial: Sequence[Array]) -> Array:

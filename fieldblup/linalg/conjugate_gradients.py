@@ -69,8 +69,8 @@ def iterations(
 ) -> Iterator[Array]:
     """Improve x in place until each row's misfit is `allowed`. Each step yields what the open rows gained in xᵀKx."""
     rows: Array = np.arange(len(x))
-    direction: Array = np.zeros(x.shape)
-    previous: Array = np.ones(len(x))
+    direction: Array = np.zeros_like(x)
+    previous: Array = np.ones(len(x), dtype=x.dtype)
     while True:
         step = approximate(residual) if preconditioned else residual
         if not (still := _largest(step) > allowed[rows]).all():

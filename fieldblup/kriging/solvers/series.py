@@ -19,6 +19,7 @@ from fieldblup.kriging.solvers.base import ENTRY, FLOP, Cost, Evaluation, Plan, 
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.conjugate_gradients import NOTE
 from fieldblup.linalg.tensors import blocks
+from fieldblup.linalg.threads import one_blas_thread
 from fieldblup.measures.sites import Sites
 from fieldblup.model.kernels import Sum
 
@@ -90,14 +91,17 @@ class Record:
 class Kriged:
     """Simple kriging from a record, to grids of times × sites."""
 
-    def __init__(self, record: Record, spectrum: tuple[Array, Array] | None = None, rough: bool = False) -> None:
-        """A `rough` solution is for a part of a series, and spends no time on digits that the rest would change."""
+    @one_blas_thread()
+    def __init__(
+        self, record: Record, spectrum: tuple[Array, Array] | None = None, part: bool = False, rough: bool = False
+    ) -> None:
+        """A `part` of a series needs no exact error, and a `rough` one no digits that the rest would change."""
         self.record, cells = record, np.flatnonzero(~record.present)
         temporal = record.kernel.in_time(record.times.padded(after=1), record.times.padded(before=1))
         temporal[OWN] = temporal[OWN] + record.noise * np.eye(record.times.size)
         pattern = Sum(record.kernel.pattern).matrix(record.sites, record.sites) if record.kernel.pattern else None
         self.modes = Modes(temporal[:3], *(spectrum or record.spectrum()), pattern)
-        direct = len(cells) <= (DIRECT // 4 if rough else DIRECT)
+        direct = len(cells) <= (DIRECT // 4 if part or rough else DIRECT)
         self.gaps = Gaps(self.modes, cells, direct, _ROUGH if rough else None)
         self.is_exact = direct and (
             len(cells) <= _SETS * DRAWS if rough else len(cells) * record.present.size <= _CARRIED
@@ -105,8 +109,7 @@ class Kriged:
 
     def load(self, grids: Array) -> Array:
         """The grids filled, and Q times that: (rows, 2, times, sites)."""
-        filled = self.gaps.filled(grids)
-        return np.stack([filled, self.modes.solve(filled)], axis=1)
+        return np.stack(self.gaps.solved(grids), axis=1)
 
     def predict(self, loaded: Array, times: Sites, sites: Sites, wanted: Array | None) -> tuple[Array, Array]:
         """The predictions and their variance, which is right where it is `wanted`."""

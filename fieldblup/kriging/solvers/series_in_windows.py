@@ -17,7 +17,7 @@ from fieldblup.kriging.solvers.base import Cost, Plan, Structure
 from fieldblup.kriging.solvers.series import SIMULATED, STEPS, Kriged, OnRecord, Record, series_cost
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.tensors import blocks
-from fieldblup.linalg.threads import one_blas_thread
+from fieldblup.linalg.threads import for_each
 from fieldblup.measures.sites import Sites
 
 TILE = 400
@@ -52,6 +52,9 @@ class SeriesInWindows(OnRecord):
         self._points = record.kernel.correlation.embed(record.sites)
         self._windows = series_windows.time_windows(record.times.size, STEPS)
         self._cores = series_windows.cores(self._points, TILE)
+        self._tree, self._tiles = scipy.spatial.KDTree(self._points), np.empty(len(self._points), dtype=np.intp)
+        for number, core in enumerate(self._cores):
+            self._tiles[core] = number
 
     def solve(self, values: Array) -> Array:
         raise InputError(
@@ -70,7 +73,7 @@ class SeriesInWindows(OnRecord):
         steps = np.union1d(steps, series_windows.anchors(record.times.size))
         places = np.union1d(places, np.random.default_rng(0).permutation(record.sites.size)[:_TREND])
         part = np.ix_(np.arange(len(grids)), steps, places)
-        solved = Kriged(record.part(steps, places)).load(grids[part])[:, 1]
+        solved = Kriged(record.part(steps, places), part=True).load(grids[part])[:, 1]
         grids = np.zeros(grids.shape)
         grids[part] = solved
         dual = self._lattice.gather(grids)
@@ -82,23 +85,28 @@ class SeriesInWindows(OnRecord):
         window = np.searchsorted(
             [record.times[name].at[core.start] for core, _ in self._windows[1:]], times[name].at, "right"
         )
-        nearest = scipy.spatial.KDTree(self._points).query(record.kernel.correlation.embed(sites))[1]
-        with one_blas_thread(), progress.step("Kriging the series", len(self._cores), "tile") as advance:
-            for core in self._cores:
-                columns, spectrum = np.flatnonzero(np.isin(nearest, core)), None
-                needed = np.unique(window[wanted[:, columns].any(axis=1)])
-                places = series_windows.surrounded(self._points, core, TILE) if len(needed) else core
-                for k in needed:
-                    rows, steps = np.flatnonzero(window == k), self._windows[k][1]
-                    part = record.part(steps, places)
-                    kriged = Kriged(part, spectrum := spectrum or part.spectrum(), rough=True)
-                    own = kriged.load(np.concatenate([one[:, steps[:, None], places] for one in loaded]))
-                    for run in blocks(len(columns), 8 * (len(rows) + TILE)):
-                        at = np.ix_(rows, columns[run])
-                        values[:, at[0], at[1]], variance[at] = kriged.predict(
-                            own, times.take(rows), sites.take(columns[run]), wanted[at] if error else None
-                        )
-                advance()
+        tile = self._tiles[self._tree.query(record.kernel.correlation.embed(sites))[1]]
+        order = np.argsort(tile, kind="stable")
+        members = np.split(order, np.searchsorted(tile[order], range(1, len(self._cores))))
+
+        def krige(number: int) -> None:
+            columns, spectrum = members[number], None
+            needed = np.unique(window[wanted[:, columns].any(axis=1)])
+            places = series_windows.surrounded(self._points, self._cores[number], TILE) if len(needed) else needed
+            for k in needed:
+                rows, steps = np.flatnonzero(window == k), self._windows[k][1]
+                part = record.part(steps, places)
+                kriged = Kriged(part, spectrum := spectrum or part.spectrum(), rough=True)
+                own = kriged.load(np.concatenate([one[:, steps[:, None], places] for one in loaded]))
+                for run in blocks(len(columns), 8 * (len(rows) + TILE)):
+                    at = np.ix_(rows, columns[run])
+                    values[:, at[0], at[1]], variance[at] = kriged.predict(
+                        own, times.take(rows), sites.take(columns[run]), wanted[at] if error else None
+                    )
+            advance()
+
+        with progress.step("Kriging the series", len(self._cores), "tile") as advance:
+            for_each(krige, range(len(self._cores)), is_large=True)
         return values, variance
 
     def cost(self, target: Sites, rows: int) -> int:
