@@ -145,8 +145,10 @@ def _sizes(grid: EvenGrid) -> tuple[int, int]:
 
 
 def _thinned(level: Array, halved: Array) -> tuple[Array, Array]:
-    """The first observation in each coarser cell, and the level without those."""
+    """The first observation in each coarser cell, and the level without those. Both ends of an axis are kept."""
     rest = np.pad(level, [(0, -size % by) for size, by in zip(level.shape, halved, strict=True)], constant_values=-1)
+    for k in np.flatnonzero((halved > 1) & (np.array(level.shape) % 2 == 0)):
+        rest.swapaxes(0, k)[[-2, -1]] = rest.swapaxes(0, k)[[-1, -2]]
     coarse = np.full(rest.shape // halved, -1, dtype=level.dtype)
     for corner in itertools.product(*map(range, halved)):
         part = rest[tuple(slice(start, None, by) for start, by in zip(corner, halved, strict=True))]
