@@ -73,7 +73,7 @@ class Positions:
 
     def key(self) -> tuple[Any, ...]:
         """Equal for positions that differ by rounding, unless just one is on a node."""
-        return self.tensor, *((np.round(p, 12) + 0.0).tobytes() for p in self.along)
+        return self.tensor, *((np.round(p, 10) + 0.0).tobytes() for p in self.along)
 
 
 def _spanned(knots: Sequence[Array]) -> tuple[slice, ...]:
