@@ -13,6 +13,7 @@ from fieldblup import limits
 from fieldblup.kriging.basis import Basis
 from fieldblup.kriging.observations import Observations
 from fieldblup.linalg.arrays import Array
+from fieldblup.linalg.tensors import boxes
 from fieldblup.measures.sites import Sites, window
 from fieldblup.model.kernels import Kernel
 
@@ -90,13 +91,7 @@ class Predictor(ABC):
         return target.size <= 1 or self._cost(target, rows + len(self.basis)) <= 4 * limits.BLOCK
 
     def _tiles(self, target: Sites, rows: int, tile: tuple[slice, ...]) -> Iterator[tuple[slice, ...]]:
-        if self._fits(target.window(tile), rows):
-            yield tile
-            return
-        dim = int(np.argmax([part.stop - part.start for part in tile]))
-        middle = (tile[dim].start + tile[dim].stop) // 2
-        for half in (slice(tile[dim].start, middle), slice(middle, tile[dim].stop)):
-            yield from self._tiles(target, rows, (*tile[:dim], half, *tile[dim + 1 :]))
+        return boxes(tile, lambda part: self._fits(target.window(part), rows))
 
     def _points(self, target: Sites, where: Array, rows: int) -> Iterator[tuple[Any, Sites, None]]:
         """The wanted targets alone, as points."""

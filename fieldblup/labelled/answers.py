@@ -110,7 +110,7 @@ class Targets:
         if self.divisions:
             return self._of_cells(stack, slices, target, mean, sd)
         if rest and NOISE in arrays:
-            np.hypot(sd, np.sqrt(arrays[NOISE]), out=sd)
+            _add_variance(sd, arrays[NOISE])
         kept = None
         if KEPT in arrays:
             kept = np.broadcast_to(~gaps & arrays.get(WHERE, True), mean.shape)
@@ -118,7 +118,7 @@ class Targets:
         if rest and self.scaled:
             sd *= stack.local_scale(slices, target)
         if rest and GIVEN_NOISE in arrays:
-            np.hypot(sd, np.sqrt(arrays[GIVEN_NOISE]), out=sd, where=True if kept is None else ~kept)
+            _add_variance(sd, arrays[GIVEN_NOISE] if kept is None else np.where(kept, 0.0, arrays[GIVEN_NOISE]))
         rounding = _ROUNDING * math.sqrt(_least_sill(stack.problem.kernel)) * target.is_value.all()
         if kept is None:
             return predictive(transform, mean, sd, rounding=rounding)
@@ -142,6 +142,11 @@ class Targets:
                     self.transform, (mean[part][at], sd[part][at]), (kriged[0][at], kriged[1][at]), nugget, factor[at]
                 )
         return Distribution.with_moments(self.family, found[0], found[1])
+
+
+def _add_variance(sd: Array, variance: Array) -> None:
+    if variance.any():
+        np.sqrt(np.add(np.square(sd, out=sd), variance, out=sd), out=sd)
 
 
 def _least_sill(kernel: Kernel) -> float:

@@ -1,6 +1,7 @@
 """A Cholesky factor that knows how far it can be trusted."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy.linalg import blas, lapack
 
 from fieldblup.errors import SolverError
 from fieldblup.linalg.arrays import Array
+from fieldblup.linalg.threads import one_blas_thread
 
 CURE = (
     "Observations are too close together for so smooth a kernel: add `noise`, shorten the length, or use a rougher "
@@ -15,6 +17,13 @@ CURE = (
 )
 JITTERS = (0.0, 1e-12, 1e-10, 1e-8, 1e-6)
 _ROUNDING = (0.0, *(10.0**power for power in range(-15, -5)))
+_ROWS = 128
+"""Of L⁻¹ in one product."""
+
+
+def _threads_for(multiplications: int) -> AbstractContextManager[None]:
+    """Waking the threads of BLAS takes longer than a small job does."""
+    return one_blas_thread() if 2**12 < multiplications < 2**28 else nullcontext()
 
 
 def jitter_caution(what: str, jitter: float) -> str:
@@ -49,7 +58,8 @@ class Cholesky:
             matrix /= self.scale[:, None]
             np.fill_diagonal(matrix, 1 + jitter)
             norm = lapack.dlange("1", matrix.T)
-            self.lower, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
+            with _threads_for(len(matrix) ** 3):
+                self.lower, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
             self.condition = np.inf if failed else 1 / max(lapack.dpocon(self.lower, norm, "L")[0], 1e-300)
             if self.condition < 1e16 and np.isfinite(norm):
                 break
@@ -57,30 +67,41 @@ class Cholesky:
             raise SolverError(f"The covariance {what} is not positive definite. Check the kernel. {CURE}")
         self.cautions = [jitter_caution(what, jitter)] if jitter else []
 
+    def is_inverted_for(self, count: int) -> bool:
+        """Whether so many columns are whitened by products with L⁻¹, which threads can share, or else by solves."""
+        return count >= max(256, len(self.scale)) and self.condition <= 1e8
+
     def whiten(self, columns: Array) -> Array:
         """L⁻¹ times the columns."""
         scaled = columns / self.scale[:, None]
-        if scaled.flags.f_contiguous:
-            return np.asarray(blas.dtrsm(1.0, self.lower, scaled, lower=True, overwrite_b=True))
-        return np.asarray(blas.dtrsm(1.0, self.lower, scaled.T, side=1, lower=True, trans_a=1, overwrite_b=True).T)
+        with _threads_for(len(scaled) * scaled.size):
+            if scaled.flags.f_contiguous:
+                return np.asarray(blas.dtrsm(1.0, self.lower, scaled, lower=True, overwrite_b=True))
+            return np.asarray(blas.dtrsm(1.0, self.lower, scaled.T, side=1, lower=True, trans_a=1, overwrite_b=True).T)
 
-    def squared_norms(self, columns: Array) -> Array:
-        """cᵀK⁻¹c for each column. For many, a product with a well-conditioned L⁻¹ takes half the time of a solve."""
-        if columns.shape[1] < max(256, len(columns)) or self.condition > 1e8:
-            white = self.whiten(columns)
-        else:
-            white = blas.dtrmm(1.0, self._inverse_root, columns, lower=True)
-        return np.asarray(np.einsum("ij,ij->j", white, white))
+    def squared_norms(self, columns: Array, many: bool = False) -> Array:
+        """cᵀK⁻¹c for each column. With `many` they are part of a job that `is_inverted_for`."""
+        many = many or self.is_inverted_for(columns.shape[1])
+        with _threads_for(len(columns) * columns.size):
+            parts = self._white_rows(columns) if many else [self.whiten(columns)]
+            return np.asarray(sum(np.einsum("ij,ij->j", white, white) for white in parts))
+
+    def _white_rows(self, columns: Array) -> Iterator[Array]:
+        for start in range(0, len(columns), _ROWS):
+            yield self.inverse_root[start : start + _ROWS, : start + _ROWS] @ columns[: start + _ROWS]
 
     @cached_property
-    def _inverse_root(self) -> Array:
-        root = lapack.dtrtri(self.lower, lower=True)[0]
+    def inverse_root(self) -> Array:
+        """L⁻¹."""
+        with _threads_for(len(self.lower) ** 3):
+            root = lapack.dtrtri(self.lower, lower=True)[0]
         root /= self.scale
         return np.asarray(root)
 
     def unwhiten(self, white: Array) -> Array:
         """L⁻ᵀ times the columns."""
-        return np.asarray(blas.dtrsm(1.0, self.lower, white, lower=True, trans_a=1) / self.scale[:, None])
+        with _threads_for(len(white) * white.size):
+            return np.asarray(blas.dtrsm(1.0, self.lower, white, lower=True, trans_a=1) / self.scale[:, None])
 
     def solve(self, columns: Array) -> Array:
         return self.unwhiten(self.whiten(columns))
@@ -94,7 +115,7 @@ class Cholesky:
         return np.asarray(half.T)
 
     def inverse_diagonal(self) -> Array:
-        return np.asarray(np.einsum("ij,ij->j", self._inverse_root, self._inverse_root))
+        return np.asarray(np.einsum("ij,ij->j", self.inverse_root, self.inverse_root))
 
     @property
     def log_determinant(self) -> float:

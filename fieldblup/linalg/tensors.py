@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol, TypeAlias
@@ -174,6 +174,18 @@ def blocks(count: int, numbers_each: int, budget: int | None = None) -> list[sli
     """Consecutive slices of `count` items, each holding at most `budget` numbers, or `limits.BLOCK`, or one item."""
     step = max(1, (budget or limits.BLOCK) // numbers_each)
     return [slice(start, start + step) for start in range(0, count, step)]
+
+
+def boxes(box: Sequence[slice], fits: Callable[[Sequence[slice]], bool]) -> Iterator[tuple[slice, ...]]:
+    """A box, halved across its longest side until every part fits or is one cell."""
+    sides = [side.stop - side.start for side in box]
+    if max(sides, default=1) <= 1 or fits(box):
+        yield tuple(box)
+        return
+    dim = int(np.argmax(sides))
+    middle = box[dim].start + sides[dim] // 2
+    for half in (slice(box[dim].start, middle), slice(middle, box[dim].stop)):
+        yield from boxes((*box[:dim], half, *box[dim + 1 :]), fits)
 
 
 def unit_columns(size: int, places: Array) -> Array:

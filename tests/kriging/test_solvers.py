@@ -306,3 +306,17 @@ def test_a_term_that_is_only_the_shared_factor_is_kept(sizes, noise):
         targets_for(rng, axes),
         variance=5.0,
     )
+
+
+@pytest.mark.parametrize("on_grid", [False, True])
+def test_many_targets_of_the_dense_solver_are_taken_in_pieces(on_grid):
+    rng = np.random.default_rng(10)
+    points, values = rng.uniform(0, 10, (300, 2)), rng.normal(size=300)
+    data = xr.DataArray(values, {"x": ("site", points[:, 0]), "y": ("site", points[:, 1])}, "site")
+    field = fb.Model(fb.Exponential(("x", "y"), length=2), "linear", 0.05).condition(data)
+    x, y = np.linspace(0, 10, 61), np.linspace(0, 10, 43)
+    targets = oracle.grid(x, y)
+    out = field.predict(x=x, y=y) if on_grid else field.predict(x=("point", targets[:, 0]), y=("point", targets[:, 1]))
+    oracle.assert_agrees(
+        out, oracle.krige(oracle.radial(0.5, 2), oracle.polynomial(1), [(points, values, 0.05)], targets)
+    )

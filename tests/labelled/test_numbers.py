@@ -116,7 +116,8 @@ def test_a_derivative_of_a_rough_kernel_names_one_that_would_do():
         field.predict(x=0.5, derivative=("x", "x"), chunks=1)
 
 
-def test_working_memory_does_not_grow_with_the_target():
+def test_working_memory_does_not_grow_with_the_target(monkeypatch):
+    monkeypatch.setattr("fieldblup.linalg.threads.THREADS", 1)  # or the peak would depend on how they overlap
     rng = np.random.default_rng(4)
     field = fb.Model(PLANE).condition(on_sites(rng.uniform(0, 100, (100, 2)), rng.normal(size=100)))
     extra = []

@@ -1,5 +1,6 @@
 """The plain solver: one Cholesky factor of the whole covariance."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,8 @@ from fieldblup.kriging.basis import Columns
 from fieldblup.kriging.solvers.base import DualSolver, Evaluation, Plan, Structure, dense_cost
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.cholesky import Cholesky
-from fieldblup.linalg.tensors import blocks
+from fieldblup.linalg.tensors import CACHED, blocks, boxes, matmul
+from fieldblup.linalg.threads import for_each
 from fieldblup.measures.sites import Sites
 from fieldblup.model.kernels import Kernel
 
@@ -23,9 +25,12 @@ _SHARED = 4000
 def _symmetric(kernel: Kernel, sites: Sites) -> Array:
     """The covariance matrix of flat sites, of which half is computed."""
     matrix = np.empty((sites.size,) * 2)
-    for run in blocks(len(matrix), len(matrix), 2**16):
+
+    def fill(run: slice) -> None:
         part = kernel.matrix(sites.take(run), sites.take(slice(run.start, None)))
         matrix[run.start :, run], matrix[run, run.start :] = part.T, part
+
+    for_each(fill, blocks(len(matrix), len(matrix), 2**16), matrix.size > 2**19)
     return matrix
 
 
@@ -97,22 +102,44 @@ class Dense(DualSolver):
         return self._grid.with_nodes(np.broadcast_to(codes, target.shape).ravel(), self._grid.observed_codes).T
 
     def evaluate(self, target: Sites, loaded: Array, columns: Any, error: bool, where: Array | None) -> Evaluation:
-        cross = self._cross(target)
-        values = (loaded @ cross).reshape(-1, *target.shape)
+        both = loaded if columns is None or not error else np.concatenate([loaded, columns])
+        sums, explained = self._integrated(target, both, error)
         if not error:
-            return Evaluation(values)
-        trend = [] if columns is None else [(columns @ cross).reshape(-1, *target.shape)]
-        explained = self.factor.squared_norms(cross).reshape(target.shape)
-        return Evaluation(values, trend, [[(self._kernel.diagonal(target) - explained)[None]]])
+            return Evaluation(sums)
+        trend = [] if columns is None else [sums[len(loaded) :]]
+        return Evaluation(sums[: len(loaded)], trend, [[(self._kernel.diagonal(target) - explained)[None]]])
 
     def variance(self, flat: Sites) -> Array:
         """That with a known trend, for any number of flat targets."""
-        runs = (flat.take(run) for run in blocks(flat.size, self._sites.size))
-        explained = [self.factor.squared_norms(self._cross(run)) for run in runs]
-        return np.asarray(self._kernel.diagonal(flat) - np.concatenate(explained))
+        return np.asarray(
+            self._kernel.diagonal(flat) - self._integrated(flat, np.zeros((0, self._sites.size)), True)[1]
+        )
+
+    def _integrated(self, target: Sites, duals: Array, error: bool) -> tuple[Array, Array]:
+        """Each dual times k, and with `error` kᵀK⁻¹k; in pieces that stay in the cache."""
+        size, many = self._sites.size, error and self.factor.is_inverted_for(target.size)
+        sums, explained = np.empty((len(duals), *target.shape)), np.empty(target.shape if error else 0)
+
+        def write(box: tuple[slice, ...]) -> None:
+            some = target.window(box)
+            cross = self._cross(some)
+            sums[:, *box] = matmul(cross.T, duals.T).T.reshape(len(duals), *some.shape)
+            if error:
+                explained[box] = self.factor.squared_norms(cross, many).reshape(some.shape)
+
+        # Solves hold the interpreter's lock, and very large products gain more by all the threads of BLAS.
+        is_shared = not error or (many and size < 3000)
+        most = min(max(256, 2 * CACHED // size) if is_shared else math.inf, limits.BLOCK // size)
+        whole = [slice(0, side) for side in target.shape]
+        pieces = list(boxes(whole, lambda box: math.prod(side.stop - side.start for side in box) <= most))
+        if many:
+            _ = self.factor.inverse_root  # before the threads ask for it
+        for_each(write, pieces, is_shared and len(pieces) > 1)
+        return sums, explained
 
     def cost(self, target: Sites, rows: int) -> int:
-        return 3 * target.size * (self._sites.size + rows)
+        """The pieces are bounded anyway, but a tile's sums and its trend need not be large."""
+        return target.size * (rows + 256)
 
     def inverse_diagonal(self) -> Array:
         return self.factor.inverse_diagonal()
