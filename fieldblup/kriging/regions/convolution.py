@@ -21,35 +21,48 @@ from fieldblup.model.kernels import Kernel
 
 _NEAR = 12
 """Steps to each side within which the means come from quadrature."""
-_Key = tuple[Kernel, tuple[tuple[str, float], ...], tuple[float, ...], bool]
+Key = tuple[Kernel, tuple[tuple[str, float], ...], tuple[float, ...], bool]
 """The kernel, each coordinate's step and phase, and whether the targets are cells too."""
 
 
+def places_of(
+    kernel: Kernel, rule: Rule, target: Sites, plane: Sequence[str], digits: int
+) -> tuple[Key, list[Array]] | None:
+    """With north first: a target lies `places` + `phases` steps beyond the rule's first cell, to so many digits.
+
+    None unless the kernel depends on lags in the plane alone, and the targets are values on the rule's lattice.
+    """
+    if rule.steps is None or not rule.sites.has_cells or set(kernel.coordinates) != set(plane):
+        return None
+    names, steps = plane[::-1], rule.steps[::-1]
+    if any(f.wraps or not all(map(f.shifts_along, f.names)) for f in kernel.factors):
+        return None
+    if not is_grid([target[name].at.shape for name in names]):
+        return None
+    kinds = {kind_of(target[name]) == (0, step) for name, step in zip(names, steps, strict=True)}
+    if not (target.orders == dict.fromkeys(names, 0) or kinds == {True}):
+        return None
+    lags = [(target[n].at - rule.sites[n].at.flat[0]) / step for n, step in zip(names, steps, strict=True)]
+    phases = [round(float(lag.flat[0]), digits) % 1 for lag in lags]
+    places = [np.round(lag - phase).astype(int) for lag, phase in zip(lags, phases, strict=True)]
+    if any(
+        abs(lag - place - phase).max() > 0.1**digits for lag, place, phase in zip(lags, places, phases, strict=True)
+    ):
+        return None
+    return (kernel, tuple(zip(names, steps, strict=True)), tuple(phases), target.has_cells), places
+
+
 class CellConvolution:
-    """Arrays have north first. A target lies `places` + `phases` steps beyond the rule's first cell."""
+    """Arrays have north first."""
 
     @classmethod
     def of(cls, kernel: Kernel, rule: Rule, target: Sites, plane: Sequence[str]) -> CellConvolution | None:
-        """None unless the kernel is radial in the plane alone, and the targets are values on the rule's lattice."""
-        if rule.steps is None or not rule.sites.has_cells or set(kernel.coordinates) != set(plane):
+        """None for a product, or if the targets have no `places_of`."""
+        if all(len(f.names) == 1 for f in kernel.factors) or not (found := places_of(kernel, rule, target, plane, 5)):
             return None
-        names, steps = plane[::-1], rule.steps[::-1]
-        if any(f.wraps or not all(map(f.shifts_along, f.names)) for f in kernel.factors):
-            return None
-        if all(len(f.names) == 1 for f in kernel.factors) or not is_grid([target[name].at.shape for name in names]):
-            return None
-        kinds = {kind_of(target[name]) == (0, step) for name, step in zip(names, steps, strict=True)}
-        if not (target.orders == dict.fromkeys(names, 0) or kinds == {True}):
-            return None
-        lags = [(target[n].at - rule.sites[n].at.flat[0]) / step for n, step in zip(names, steps, strict=True)]
-        phases = [round(float(lag.flat[0]), 5) % 1 for lag in lags]
-        places = [np.round(lag - phase).astype(int) for lag, phase in zip(lags, phases, strict=True)]
-        if any(abs(lag - place - phase).max() > 1e-5 for lag, place, phase in zip(lags, places, phases, strict=True)):
-            return None
-        key = (kernel, tuple(zip(names, steps, strict=True)), tuple(phases), target.has_cells)
-        return cls(key, rule.sites.shape, places)
+        return cls(found[0], rule.sites.shape, found[1])
 
-    def __init__(self, key: _Key, counts: Sequence[int], places: Sequence[Array]) -> None:
+    def __init__(self, key: Key, counts: Sequence[int], places: Sequence[Array]) -> None:
         lags = [
             np.arange(place.min() - count + 1, place.max() + 1) for place, count in zip(places, counts, strict=True)
         ]
@@ -77,7 +90,7 @@ class CellConvolution:
         return np.asarray(scipy.fft.fft(scipy.fft.rfft(weights, self._shape[1]), self._shape[0], axis=0))
 
 
-def _table(key: _Key, lags: Sequence[Array]) -> Array:
+def _table(key: Key, lags: Sequence[Array]) -> Array:
     kernel, steps, phases, both = key
     wider = [np.arange(lag[0] - 1, lag[-1] + 2) + phase for lag, phase in zip(lags, phases, strict=True)]
     points = Lagged.of_values(kernel, dict(steps)).table(wider)
@@ -89,7 +102,7 @@ def _table(key: _Key, lags: Sequence[Array]) -> Array:
 
 
 @lru_cache(maxsize=32)
-def _patch(key: _Key) -> Array:
+def _patch(key: Key) -> Array:
     kernel, steps, phases, both = key
     target, source = ([(0, step * is_cell) for _, step in steps] for is_cell in (both, True))
     return Lagged(kernel, dict(steps), target, source).table([np.arange(-_NEAR, _NEAR + 1) + one for one in phases])

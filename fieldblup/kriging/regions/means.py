@@ -13,6 +13,7 @@ from fieldblup.kriging.local import LocalBlup
 from fieldblup.kriging.operators.transfer import Transfer
 from fieldblup.kriging.predictor import Predictor
 from fieldblup.kriging.regions.convolution import CellConvolution
+from fieldblup.kriging.regions.products import CellProducts
 from fieldblup.kriging.regions.rules import Rule
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.sites import Sites
@@ -91,14 +92,18 @@ class Means:
         np.fill_diagonal(out, self.errors**2)
         return out
 
+    def _on_lattice(self, rule: Rule, sites: Sites) -> CellProducts | CellConvolution | None:
+        problem = self._kernel, rule, sites, self._plane
+        return CellProducts.of(*problem) or CellConvolution.of(*problem)
+
     def _spread(self, rule: Rule, sites: Sites) -> Array:
         """The covariance of a rule's sums with some sites."""
-        quick = CellConvolution.of(self._kernel, rule, sites, self._plane)
+        quick = self._on_lattice(rule, sites)
         return (quick or Transfer(self._kernel, rule.sites, sites))(rule.weights)
 
     def _prior(self, rule: Rule) -> Array:
         """k₀ for each of a rule's sums."""
-        if quick := CellConvolution.of(self._kernel, rule, rule.sites, self._plane):
+        if quick := self._on_lattice(rule, rule.sites):
             return quick.squares(rule.weights)
         return np.asarray((self._spread(rule, rule.sites) * rule.weights).sum(axis=(1, 2)))
 
