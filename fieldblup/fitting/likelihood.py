@@ -9,18 +9,22 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy
 
+from fieldblup import limits
 from fieldblup.errors import InputError, SolverError
 from fieldblup.fitting.sample import with_noise
 from fieldblup.kriging.basis import Basis, TrendSpec
 from fieldblup.kriging.conditionals import Noise
 from fieldblup.kriging.observations import Observations
-from fieldblup.kriging.solvers import Structure, choose
+from fieldblup.kriging.solvers import Solver, Structure, choose
 from fieldblup.kriging.stack import Group
 from fieldblup.linalg.arrays import Array
+from fieldblup.linalg.cache import Cache
+from fieldblup.linalg.tensors import matmul
 from fieldblup.model.kernels import Kernel
 from fieldblup.model.kernels.intrinsic import intrinsic_factor
 
@@ -71,7 +75,8 @@ class Detrended:
     def __init__(self, group: Group, trend: TrendSpec, kernel: Kernel) -> None:
         self.observations = observations = group.observations
         basis = Basis(trend, observations)
-        functions = basis.columns(observations).values
+        self._columns = basis.columns(observations)
+        functions = self._columns.values
         basis.check_determined(functions)
         values = group.values - basis.known_mean(observations.sites) if basis.has_known_mean else group.values
         self.random = np.broadcast_to(observations.variance(kernel) > 0, observations.size)
@@ -80,13 +85,22 @@ class Detrended:
             certain = functions[:, ~self.random]
             values = values - values[:, ~self.random] @ np.linalg.pinv(certain) @ functions
             functions = scipy.linalg.null_space(certain.T).T @ functions
-        self.functions: Array = np.linalg.qr((functions * self.random).T)[0].T
+        orthonormal, self._triangle = np.linalg.qr((functions * self.random).T)
+        self.functions: Array = orthonormal.T
         self.residuals: Array = values * self.random
         for _ in range(2):
             self.residuals -= self.residuals @ self.functions.T @ self.functions
         self.is_flat = bool(abs(self.residuals).max() <= 1e-13 * abs(group.values).max())
         """Whether the trend alone is the data."""
         self.freedom = len(values) * (int(self.random.sum()) - len(self.functions))
+
+    def dual(self, solver: Solver) -> Array:
+        """K⁻¹ times the functions, at the random observations. A solver may gain by their being separable."""
+        if not len(self.functions):
+            return self.functions[:, self.random]
+        if not self.random.all():
+            return solver.solve(self.functions[:, self.random])
+        return matmul(np.linalg.inv(self._triangle.T), solver.gram(self._columns)[1])
 
 
 def deviance_of(grams: Array, count: float, log_determinant: float, condition: float, restricted: bool) -> Deviance:
@@ -103,25 +117,27 @@ class Exact:
     def __init__(self, data: Sequence[Detrended], restricted: bool) -> None:
         self._data, self._restricted = data, restricted
         self._structures: dict[int, Structure] = {}
+        self._shared: Cache[Any] = Cache(limits.KEPT_BYTES // 16)
 
     def __call__(self, kernel: Kernel, noise: Noise) -> Deviance:
         return sum((self._of_group(k, kernel, noise) for k in range(len(self._data))), Deviance())
 
     def _of_group(self, k: int, kernel: Kernel, noise: Noise) -> Deviance:
         data = self._data[k]
-        observations, both = data.observations, np.concatenate([data.functions, data.residuals])
+        observations, functions, residuals = data.observations, data.functions, data.residuals
         if not data.random.all():
-            observations, both = observations.keeping(data.random), both[:, data.random]
+            observations = observations.keeping(data.random)
+            functions, residuals = functions[:, data.random], residuals[:, data.random]
         if noise or k not in self._structures:
-            self._structures[k] = Structure(kernel, with_noise(observations, noise))
+            self._structures[k] = Structure(kernel, with_noise(observations, noise), self._shared)
         self._structures[k].kernel = kernel  # its lattices depend on the observations alone
         plan = choose(self._structures[k], likelihood=True)
         if plan is None or (log_determinant := (solver := plan.build()).log_determinant) is None:
             raise SolverError("No solver gives the exact likelihood of these observations.")
-        solved, p, slices = solver.solve(both), len(data.functions), len(data.residuals)
-        cross, grams = solved[:p] @ both.T, np.empty((slices, p + 1, p + 1))
-        grams[:, :p, :p], grams[:, :p, p] = (cross[:, :p] + cross[:, :p].T) / 2, cross[:, p:].T
-        grams[:, p, p] = np.einsum("sn,sn->s", solved[p:], both[p:])
+        dual, p, slices = data.dual(solver), len(functions), len(residuals)
+        gram, grams = dual @ functions.T, np.empty((slices, p + 1, p + 1))
+        grams[:, :p, :p], grams[:, :p, p] = (gram + gram.T) / 2, residuals @ dual.T
+        grams[:, p, p] = solver.quadratic(residuals)
         count = data.freedom + (0 if self._restricted else slices * p)
         return deviance_of(grams, count, slices * log_determinant, solver.condition, self._restricted)
 

@@ -7,6 +7,7 @@ import xarray as xr
 import fieldblup as fb
 from fieldblup import limits
 from fieldblup.fitting import fitter
+from fieldblup.fitting.likelihood import Detrended, Exact
 from fieldblup.fitting.objective import Objective
 from fieldblup.fitting.parameters import Bounds, Parameters
 from fieldblup.labelled.estimation import layout_of, sample_of
@@ -153,3 +154,16 @@ def test_refusals():
         fb.Model(fb.Matern32("x")).log_likelihood(data)
     with pytest.raises(fb.InputError, match="every value is NaN"):
         fb.Model(PRODUCT).log_likelihood(data * np.nan)
+
+
+@pytest.mark.parametrize("radial", [False, True])
+def test_what_one_step_of_a_fit_keeps_does_not_change_the_next(radial):
+    data = fields.product((8, 9), [1.5, 0.5], [3, 4], noise=0.1)
+    data[2, 3] = np.nan
+    sample = sample_of(layout_of(fb.Model(PRODUCT, noise=0.3), data, None, None), 1000, transformed=False)
+    exact = Exact([Detrended(sample.groups[0], sample.trend, PRODUCT)], restricted=True)
+    for sill, length in [(1.0, 3), (1.0, 3), (2.5, 3), (2.5, 1)]:
+        kernel = fb.Matern32(("y", "x"), length) if radial else fb.Matern32("y", length) * fb.Exponential("x", 4)
+        covariance = oracle.radial(1.5, length, sill) if radial else oracle.separable([1.5, 0.5], [length, 4], sill)
+        found = -exact(sill * kernel, {}).at() / 2
+        assert found == pytest.approx(expected(data, covariance, 0.3, 0, "reml"), abs=1e-7)

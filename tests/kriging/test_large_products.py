@@ -132,3 +132,16 @@ def test_the_trend_of_a_large_noisy_grid_is_the_generalised_least_squares_one(le
     dual = u @ (np.outer(u.sum(axis=0), v.sum(axis=0)) / (np.outer(a, b) + 0.01)) @ v.T
     np.testing.assert_allclose(field.trend.covariance, 1 / dual.sum(), rtol=1e-8)
     np.testing.assert_allclose(field.trend.coefficient, (dual * data.values).sum() / dual.sum(), rtol=1e-8)
+
+
+def test_slices_with_their_own_gaps_share_the_decompositions(monkeypatch):
+    orders, solve = [], eigen._eigh
+    monkeypatch.setattr(eigen, "_eigh", lambda matrix: orders.append(len(matrix)) or solve(matrix))
+    data = on_grid(np.arange(7.0), np.arange(5.0)).expand_dims(step=3).copy()
+    data.values[range(3), range(3), 1] = np.nan
+    out = fb.Model(matern((1.5, 1.5), (2, 3)), noise=0.1).condition(data).predict(x=[0.5], y=[1.0])
+    assert sorted(orders) == [5, 7]
+    covariance, points = oracle.separable([1.5, 1.5], [2, 3]), oracle.grid(data.x, data.y)
+    for k, values in enumerate(data.values):
+        expected = oracle.krige(covariance, oracle.polynomial(0), [(points, values, 0.1)], oracle.grid([0.5], [1.0]))
+        oracle.assert_agrees(out.isel(step=k), expected)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -129,10 +130,10 @@ class EigenAxis:
         return [one.whole for one in self.factored(target)]
 
 
-class _Twin(EigenAxis):
+class _Multiple(EigenAxis):
     """An axis whose matrices are multiples of another's, so that it has the same vectors."""
 
-    def __init__(self, model: EigenAxis, kernels: Sequence[Kernel], sites: Sites, factors: Sequence[float]) -> None:
+    def __init__(self, model: EigenAxis, kernels: Sequence[Kernel], sites: Sites, factors: Array) -> None:
         vars(self).update(vars(model), kernels=kernels, sites=sites, _recent=Cache(2**28))
         self._model, self._factors = model, factors
         self.first, self.second = factors[0] * model.first, factors[1] * model.second
@@ -144,31 +145,26 @@ class _Twin(EigenAxis):
 
 
 def eigen_axes(
-    kernels: Sequence[Sequence[Kernel]], sites: Sequence[Sites], noise: Sequence[Array] | None
+    kernels: Sequence[Sequence[Kernel]],
+    sites: Sequence[Sites],
+    noise: Sequence[Array] | None,
+    shared: Cache[Any] | None = None,
 ) -> list[EigenAxis]:
-    """One for each entry. Those that differ only in their names and variances share the work."""
-    axes: list[EigenAxis] = []
-    for k, (own, at) in enumerate(zip(kernels, sites, strict=True)):
-        for j, model in enumerate(axes):
-            factors = [_multiple(*pair) for pair in zip(own, model.kernels, strict=True)]
-            if all(factors) and at.key()[1:] == model.sites.key()[1:]:
-                if noise is not None:
-                    factors.append(0.0 if np.ptp(noise[k]) or np.ptp(noise[j]) else float(noise[k][0] / noise[j][0]))
-                if all(factors):
-                    axes.append(_Twin(model, own, at, factors))
-                    break
-        else:
-            axes.append(EigenAxis(own, at, None if noise is None else noise[k]))
-    return axes
+    """One for each entry. Those that differ only in names and variances, here or in `shared`, share the work."""
+    known = shared or Cache(2**30)
+    return [_axis(own, sites[k], noise[k] if noise else None, known) for k, own in enumerate(kernels)]
 
 
-def _multiple(kernel: Kernel, other: Kernel) -> float:
-    """The factor by which two stationary kernels on one coordinate each differ; 0 if they differ by more."""
-    if any(len(one.terms) > 1 or len(one.coordinates) > 1 or not one.terms[0].sill for one in (kernel, other)):
-        return 0.0
-    (a,), (b,) = kernel.factors, other.factors
-    are_alike = isinstance(a, Stationary) and type(a) is type(b) and a.parameters == b.parameters
-    return kernel.terms[0].sill / other.terms[0].sill if are_alike else 0.0
+def _axis(kernels: Sequence[Kernel], sites: Sites, noise: Array | None, known: Cache[Any]) -> EigenAxis:
+    terms = [term for kernel in kernels for term in kernel.terms]
+    factors = [factor for term in terms for factor in term.factors if isinstance(factor, Stationary)]
+    sills = np.array([term.sill for term in terms] + ([] if noise is None else [noise[0]]))
+    if len(sites.names) > 1 or not len(kernels) == len(terms) == len(factors) or not sills.all():
+        return EigenAxis(kernels, sites, noise)
+    forms = tuple((type(factor), *factor.parameters.items()) for factor in factors)
+    key = "eigenvectors", forms, sites.key()[1:], None if noise is None else (noise / noise[0]).tobytes()
+    model, theirs = known.get(key, lambda: (EigenAxis(kernels, sites, noise), sills))
+    return model if theirs is sills else _Multiple(model, kernels, sites, sills / theirs)
 
 
 def _eigh(matrix: Array) -> tuple[Array, Array]:

@@ -109,7 +109,7 @@ def joint_order(lattice: Lattice) -> int:
 class Structure:
     """A kernel and its observations, with the lattices that solvers have asked for.
 
-    The groups of one batch have the same kernel, and may keep what else they have in common in `shared`.
+    The groups of one batch, or the steps of one fit, may keep what they have in common in `shared`.
     """
 
     def __init__(self, kernel: Kernel, observations: Observations, shared: Cache[Any] | None = None) -> None:
@@ -196,9 +196,13 @@ class Solver(ABC):
     def load_columns(self, columns: Columns, dual: Array | None = None) -> Any:
         return self.load(columns.values)
 
-    def energy(self, values: Array, loaded: Array) -> Array:
-        """yᵀK⁻¹y for each row, which has been loaded too."""
+    def quadratic(self, values: Array) -> Array:
+        """yᵀK⁻¹y for each row."""
         return np.asarray(np.vecdot(self.solve(values), values))
+
+    def energy(self, values: Array, loaded: Array) -> Array:
+        """The same for rows that have been loaded too."""
+        return self.quadratic(values)
 
     def bound_at(self, target: Sites) -> str | None:
         """What to state if the variance at some of these targets is a bound, although none was planned."""

@@ -46,10 +46,11 @@ def _among_all(structure: Structure) -> tuple[Sites, Array, Array] | None:
     (channel, *others), shared = structure.observations.channels, structure.shared
     if others or shared is None or channel.present is None or channel.sites.size > _SHARED:
         return None
-    every, first = channel.sites.select(channel.sites.names).flat(), object()
-    if shared.get(("seen", every.key()), lambda: first) is first:
+    every, kernel = channel.sites.select(channel.sites.names).flat(), structure.kernel
+    key, first = (id(kernel), every.key()), [kernel]  # entries hold their kernel, so that its id stays its own
+    if shared.get(("seen", key), lambda: first) is first:
         return None
-    return every, shared.get(every.key(), partial(_symmetric, structure.kernel, every)), np.flatnonzero(channel.present)
+    return every, shared.get(key, lambda: (kernel, _symmetric(kernel, every)))[1], np.flatnonzero(channel.present)
 
 
 class Dense(DualSolver):

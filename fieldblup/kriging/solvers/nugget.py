@@ -33,7 +33,7 @@ class WithNugget(Solver):
         channels = tuple(
             replace(channel, noise=np.asarray(channel.noise + nugget)) for channel in observations.channels
         )
-        noisy = Structure(smooth, replace(observations, channels=channels))
+        noisy = Structure(smooth, replace(observations, channels=channels), structure.shared)
         base = first_preferred((*COMPLETE, FewGaps), noisy)
         return base and Plan(
             f"{base.name}+{cls.name}",
@@ -98,6 +98,9 @@ class WithNugget(Solver):
         variance[at] = (1 - share) ** 2 * (variance[at] - nugget) + (1 - share) * nugget
         trend = [] if columns is None else [mended(multiplied(out.columns), columns)]
         return Evaluation(mended(out.values, loaded), trend, [[variance]])
+
+    def quadratic(self, values: Array) -> Array:
+        return self._base.quadratic(values)
 
     def energy(self, values: Array, loaded: Array) -> Array:
         return self._base.energy(values, loaded[:, : -self._size].reshape(len(loaded), *self._shape))

@@ -18,6 +18,7 @@ from fieldblup.kriging.mse import total
 from fieldblup.kriging.solvers.base import Evaluation, FilledPlan, Structure, joint_order, lattice_cost
 from fieldblup.kriging.solvers.rotated import Rotated
 from fieldblup.linalg.arrays import Array
+from fieldblup.linalg.cache import Cache
 from fieldblup.linalg.eigenvectors import LONG
 from fieldblup.linalg.low_rank import low_rank
 from fieldblup.linalg.tensors import (
@@ -59,16 +60,22 @@ class Spectral(Rotated):
             return None
         return FilledPlan(
             cls.name,
-            partial(cls, kernels, lattice, noise),
+            partial(cls, kernels, lattice, noise, structure.shared),
             lattice_cost(lattice, lattice.shape, 8),
             len(first) > 1,
             likelihood_order=joint_order(lattice),
             lattice=lattice,
         )
 
-    def __init__(self, kernels: Sequence[Sequence[Kernel]], lattice: Lattice, noise: Sequence[Array] | None) -> None:
+    def __init__(
+        self,
+        kernels: Sequence[Sequence[Kernel]],
+        lattice: Lattice,
+        noise: Sequence[Array] | None,
+        shared: Cache[Any] | None,
+    ) -> None:
         self.lattice = lattice
-        self.axes = eigen_axes(kernels, lattice.axes, noise)
+        self.axes = eigen_axes(kernels, lattice.axes, noise, shared)
         self.others, self._terms = self.axes[1:], range(len(kernels[0]))
         self.gain = 1 / (outer(axis.first for axis in self.axes) + outer(axis.second for axis in self.axes))
         self.condition = max(self._cancellation(), *(axis.condition for axis in self.axes))
@@ -115,6 +122,9 @@ class Spectral(Rotated):
         if (found := _factors(core, left.sizes, right.sizes)) is None:
             return np.asarray(self._dual(core[None])[0])
         return matmul(left.from_modes(found[0], 0), right.from_modes(found[1], 0).T)
+
+    def quadratic(self, values: Array) -> Array:
+        return self.energy(values, self.load(values))
 
     def energy(self, values: Array, loaded: Array) -> Array:
         return np.asarray((loaded**2 / self.gain).reshape(len(loaded), -1).sum(axis=1))
