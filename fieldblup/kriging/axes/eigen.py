@@ -119,9 +119,8 @@ class EigenAxis:
             return kernel.matrix(run, self.sites)
         knots, probe = self.sites[self.sites.names[0]].at, run[self.sites.names[0]]
         low, high = np.searchsorted(knots, [probe.low.min(), probe.high.max()])
-        steps = 2 ** np.arange(
-            len(knots).bit_length() + 1
-        )  # near sites alone would span far ones only with large weights
+        # Near sites alone would span the far ones only with large weights.
+        steps = 2 ** np.arange(len(knots).bit_length() + 1)
         some = np.concatenate([low - steps, np.arange(low, high + 1), high + steps])
         return kernel.matrix(run, self.sites.take(np.unique(some.clip(0, len(knots) - 1))))
 
