@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Hashable, Mapping
+from functools import cache
 from numbers import Real
 from typing import Any
 
@@ -19,6 +21,9 @@ from fieldblup.model.specification import Specification
 
 Ask = Callable[..., xr.Dataset]
 """Takes a field and the options of `Field.predict`."""
+
+_AT_ONCE = 2**24
+"""The cells of the windows that a process works on at one time, unless a single one has more: about 1.7 GB."""
 
 NOTE = (
     f"The series is read in windows of time, with {MARGIN} more steps on each side and {ANCHORS} from all over the "
@@ -96,6 +101,12 @@ def _field(model: Specification, data: xr.DataArray) -> Field:
     return Field(Layout(model, {(): data}, {}, solver=SeriesInWindows.name))
 
 
+@cache
+def _turns(windows: int) -> threading.Semaphore:
+    """Keeps the memory from growing with Dask's threads."""
+    return threading.Semaphore(max(windows, 1))
+
+
 def _window(
     constant: tuple[Ask, Specification, xr.DataArray], near: xr.DataArray, places: Any, options: Mapping[str, Any]
 ) -> dict[Hashable, Any]:
@@ -109,8 +120,9 @@ def _window(
     core = xr.DataArray((steps >= inside.start) & (steps < inside.stop), dims=[dim])
     where = options.get("where")
     where = core if where is None else where & core if isinstance(where, xr.DataArray) else where
-    result = ask(_field(model, data), **options | {"where": where}).isel({dim: inside})
-    return {name: array.values for name, array in result.data_vars.items()}
+    with _turns(_AT_ONCE * data.sizes[dim] // (STEPS * data.size)):
+        result = ask(_field(model, data), **options | {"where": where}).isel({dim: inside})
+        return {name: array.values.copy() for name, array in result.data_vars.items()}  # a view would keep the margins
 
 
 def _padded(option: Any, dim: Hashable, steps: Any) -> Any:

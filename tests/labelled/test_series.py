@@ -1,5 +1,7 @@
 """Series of maps and station records, through the accessor."""
 
+import time
+
 import dask
 import numpy as np
 import pandas as pd
@@ -75,6 +77,11 @@ def test_a_likelier_series_that_predicts_no_better_is_not_taken():
     _truth, data = network(pattern=0.0, memory=0.0)
     shared = 5 * np.sin(xr.DataArray(np.arange(40) / 4, dims="time"))
     assert "together" not in (data + shared).blup.fill().attrs["notes"]
+
+
+def test_slices_get_a_fit_of_their_own_only_where_the_choice_is_close(outages):
+    assert "each slice alone, under the same model" in outages[2].attrs["notes"]
+    assert "for each slice alone." in network(pattern=0.4, memory=0.3)[1].blup.fill().attrs["notes"]
 
 
 @pytest.mark.filterwarnings("ignore:No spatial structure")
@@ -235,3 +242,20 @@ def test_a_window_reads_only_its_own_steps():
     with dask.config.set(scheduler="sync"):
         result.isel(time=30).compute()
     assert sorted(read) == list(range(20, 40))
+
+
+@pytest.mark.usefixtures("short_windows")
+def test_more_threads_do_not_hold_more_windows(monkeypatch):
+    result, field, inside, seen = network(60, 10)[1].chunk(time=7).blup.fill(model=MODEL), series_stream._field, [], []
+
+    def counted(*given):
+        inside.append(None)
+        time.sleep(0.02)
+        seen.append(len(inside))
+        inside.pop()
+        return field(*given)
+
+    monkeypatch.setattr(series_stream, "_field", counted)
+    monkeypatch.setattr(series_stream, "_AT_ONCE", 100)
+    result.compute(scheduler="threads", num_workers=5)
+    assert seen == [1] * 5
