@@ -20,9 +20,12 @@ from fieldblup.linalg.cholesky import CURE
 from fieldblup.linalg.conjugate_gradients import MOST_STEPS, conjugate_gradients, iterations
 
 DRAWS = 16
-"""Simulated errors in one set. They give only what other time steps add to a gap's variance, to a few per cent."""
-_SETTLED = 3e-4
-"""The share of their energy that the next step must promise to add to the simulated errors."""
+"""Simulated errors in one set. They give only what other time steps add to a gap's variance."""
+_SETTLED = 2.0
+"""A simulation ends when each gap's last move, squared and relative to its errors, is below this over the iterations
+and over the steps of the longest gap. Hardly any standard error then lacks a tenth."""
+_RUN = 10
+"""The least steps that are counted for the longest gap."""
 
 
 class Gaps:
@@ -118,14 +121,24 @@ class Gaps:
         while len(self._sets) <= k:
             right = self._picked(self._rough.draw(DRAWS, np.random.default_rng(len(self._sets))))
             found = self._by_blocks(right) if self.direct else np.zeros_like(right)
-            steps = iterations(self._times, self._by_blocks, found, right.copy(), np.zeros(DRAWS))
-            for before, gain in itertools.pairwise(
-                map(np.mean, itertools.islice(steps, MOST_STEPS * (not self.direct)))
-            ):
-                if gain**2 < _SETTLED * len(self.cells) * before:
-                    break
+            if not self.direct:
+                self._settle(found, right)
             self._sets.append((found, right))
         return self._sets[k]
+
+    def _settle(self, found: Array, right: Array) -> None:
+        """Iterate until the errors hardly move at any gap.
+
+        Those deep in a long gap grow last and by many small steps, since each iteration reaches one time step further.
+        """
+        before, longest = found.copy(), _longest_run(self.cells, self._modes.shape)
+        steps = iterations(self._times, self._by_blocks, found, right.copy(), np.zeros(DRAWS))
+        for count, _ in enumerate(itertools.islice(steps, MOST_STEPS), 1):
+            before -= found
+            moved = (np.einsum("rg,rg->g", before, before) / np.einsum("rg,rg->g", found, found)).max()
+            if moved * count * max(longest, _RUN) <= _SETTLED:
+                return
+            before[:] = found
 
     @cached_property
     def variances(self) -> Array:
@@ -144,3 +157,10 @@ class Gaps:
     @property
     def log_determinant(self) -> float | None:
         return -2 * sum(float(np.log(root.diagonal()).sum()) for root in self._blocks) if self.direct else None
+
+
+def _longest_run(cells: Array, shape: tuple[int, ...]) -> int:
+    """The most consecutive steps that some cells take at one site."""
+    times, sites = np.divmod(cells, shape[1])
+    by_site = np.sort(sites * (shape[0] + 1) + times)
+    return int(np.unique(by_site - np.arange(len(cells)), return_counts=True)[1].max())

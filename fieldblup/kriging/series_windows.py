@@ -51,7 +51,9 @@ def surrounded(points: Array, core: Array, size: int, seed: int = 0) -> Array:
     """So many points: the core, and others with a chance that falls with the square of their distance from it."""
     if len(points) <= size:
         return np.arange(len(points))
-    distances = scipy.spatial.KDTree(points[core]).query(points)[0]
-    distances[core] = -1.0
-    luck = 1 - np.random.default_rng(seed).random(len(points))
-    return np.sort(np.argsort(distances * np.sqrt(luck), kind="stable")[:size])
+    luck = np.sqrt(1 - np.random.default_rng(seed).random(len(points)))
+    away = np.linalg.norm(points - points[core[0]], axis=1)  # more than the distance, by at most the core's width
+    near = np.flatnonzero((away - away[core].max()) * luck <= np.partition(away * luck, size)[size])
+    distances = scipy.spatial.KDTree(points[core]).query(points[near])[0]
+    distances[np.searchsorted(near, core)] = -1.0
+    return np.sort(near[np.argsort(distances * luck[near], kind="stable")[:size]])

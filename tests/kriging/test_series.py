@@ -130,6 +130,41 @@ def test_windows_and_tiles_stay_close_to_the_whole_solve(monkeypatch):
     xr.testing.assert_allclose(parts.predict(chunks={"t": 25, "s": 30}).compute(), parts.predict(), atol=1e-6)
 
 
+@pytest.mark.parametrize("unit", [1e-30, 1.0, 1e6])
+def test_a_single_window_equals_the_dense_solve_and_takes_empty_steps_as_gaps(monkeypatch, unit):
+    monkeypatch.setattr(series, "DIRECT", 10)
+    monkeypatch.setattr(series.Kriged, "_variance", None)  # which serves new times
+    data, at = network(30, 30)
+    data[5:25, 3] = data[[0, 12]] = np.nan
+    model, true, noise = model_and_oracle("nugget", "linear")
+    prediction, mse = oracle.krige(true, oracle.polynomial(1), [(at, data.values, noise)], at)
+    result = model.condition(unit * data, solver="series-windows").predict().transpose("t", "s")
+    gaps = data.isnull().values.ravel()
+    misses = (result.prediction.values.ravel() / unit - prediction)[gaps] / np.sqrt(mse[gaps])
+    ratios = result.standard_error.values.ravel()[gaps] / np.sqrt(mse[gaps])
+    assert abs(misses).max() < 0.02 and abs(ratios.mean() - 1) < 0.03 and ratios.std() < 0.1
+
+
+def test_the_simulated_error_is_not_too_small_deep_in_a_long_gap(monkeypatch):
+    values = np.random.default_rng(0).normal(size=(60, 150))
+    values[abs(values) > 1.3] = values[15:45, 10:14] = np.nan
+    data = xr.DataArray(values, {"t": np.arange(60.0), "x": np.arange(150.0)})
+    near = fb.Exponential("x", length=3.0)
+    model = fb.Model(1.0 * near * fb.Exponential("t", length=20.0) + 4.0 * near + 0.01 * fb.Nugget())
+    exact = model.condition(data, solver="series").predict().standard_error
+    monkeypatch.setattr(series, "DIRECT", 10)
+    ratios = model.condition(data, solver="series").predict().standard_error / exact
+    assert 0.8 < float(ratios[25:35, 10:14].mean()) < 1.2
+
+
+def test_a_tile_holds_the_points_that_are_nearest_by_their_luck():
+    points = np.random.default_rng(1).uniform(0, 1, (2000, 2))
+    for core in series_windows.cores(points, 100)[::6]:
+        distances = np.linalg.norm(points[:, None] - points[core], axis=2).min(axis=1)
+        nearest = np.argsort(distances**2 * (1 - np.random.default_rng(0).random(2000)))[:100]
+        np.testing.assert_array_equal(series_windows.surrounded(points, core, 100), np.sort(nearest))
+
+
 def test_the_anchors_of_a_record_meet_every_phase_of_a_cycle():
     for steps in (480, 576, 1152, 17520):
         assert len(np.unique(series_windows.anchors(steps) % 12)) >= 10

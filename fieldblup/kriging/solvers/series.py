@@ -20,7 +20,7 @@ from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.conjugate_gradients import NOTE
 from fieldblup.linalg.tensors import blocks
 from fieldblup.linalg.threads import one_blas_thread
-from fieldblup.measures.sites import Sites
+from fieldblup.measures.sites import Sites, concatenate
 from fieldblup.model.kernels import Sum
 
 DIRECT = 3000
@@ -38,7 +38,8 @@ _SETS = 3
 
 SIMULATED = (
     "The standard error counts the uncertainty of every term of the series. The part of it that is due to gaps at "
-    f"other times or sites comes from {DRAWS} to {_SETS * DRAWS} seeded simulations, and is good to several per cent."
+    f"other times or sites comes from {DRAWS} to {_SETS * DRAWS} seeded simulations. That makes it good to several per "
+    "cent, and to about 15% deep in a long gap."
 )
 
 
@@ -79,6 +80,11 @@ class Record:
     def part(self, times: Array, sites: Array) -> Record:
         present = self.present[np.ix_(times, sites)]
         return Record(self.kernel, self.times.take(times), self.sites.take(sites), present, self.noise)
+
+    def with_empty(self, times: Sites) -> Record:
+        """With further steps after the others, which are all gaps."""
+        present = np.pad(self.present, ((0, times.size), (0, 0)))
+        return Record(self.kernel, concatenate([self.times, times]), self.sites, present, self.noise)
 
     def spectrum(self) -> tuple[Array, Array]:
         return np.linalg.eigh(self.kernel.correlation.matrix(self.sites, self.sites))

@@ -24,6 +24,8 @@ TILE = 400
 """The sites of a tile. More lower the RMSE by under 1%, and the work for each value grows with them."""
 _TREND = 100
 """The sites from which the trend is estimated, at the times that all windows share."""
+_EMPTY = 48
+"""Up to so many steps without a value join a window as gaps, which is cheaper than to predict them as new times."""
 
 
 class SeriesInWindows(OnRecord):
@@ -45,9 +47,11 @@ class SeriesInWindows(OnRecord):
         one = series_cost(steps, sites, int(steps * sites * (1 - record.present.mean())))
         count = 2 * lattice.size / (steps * sites)
         cost = Cost(count * one.setup, count * one.per_slice / 3, one.per_target)
-        return Plan(cls.name, lambda: cls(record, lattice), cost, not record.is_small, error_is_bound=True)
+        times = structure.observations.channels[0].sites.select([record.kernel.time])
+        return Plan(cls.name, lambda: cls(record, lattice, times), cost, not record.is_small, error_is_bound=True)
 
-    def __init__(self, record: Record, lattice: Lattice) -> None:
+    def __init__(self, record: Record, lattice: Lattice, times: Sites) -> None:
+        """The data's `times` include the steps without a value."""
         super().__init__(record, lattice)
         self._points = record.kernel.correlation.embed(record.sites)
         self._windows = series_windows.time_windows(record.times.size, STEPS)
@@ -55,6 +59,15 @@ class SeriesInWindows(OnRecord):
         self._tree, self._tiles = scipy.spatial.KDTree(self._points), np.empty(len(self._points), dtype=np.intp)
         for number, core in enumerate(self._cores):
             self._tiles[core] = number
+        times = times.distinct()[0]
+        empty = times.take(record.times.find(times) < 0)
+        each = (np.flatnonzero(self._window_of(empty) == k) for k in range(len(self._windows)))
+        self._empty = [empty.take(own[: len(own) * (len(own) <= _EMPTY)]) for own in each]
+
+    def _window_of(self, times: Sites) -> Array:
+        name = self._record.kernel.time
+        starts = [self._record.times[name].at[core.start] for core, _ in self._windows[1:]]
+        return np.asarray(np.searchsorted(starts, times[name].at, "right"))
 
     def solve(self, values: Array) -> Array:
         raise InputError(
@@ -80,11 +93,8 @@ class SeriesInWindows(OnRecord):
         return dual @ columns.values.T, dual
 
     def _predict(self, loaded: Sequence[Array], times: Sites, sites: Sites, wanted: Array, error: bool) -> Any:
-        record, name = self._record, self._record.kernel.time
+        record, window = self._record, self._window_of(times)
         values, variance = np.zeros((sum(map(len, loaded)), *wanted.shape)), np.zeros(wanted.shape)
-        window = np.searchsorted(
-            [record.times[name].at[core.start] for core, _ in self._windows[1:]], times[name].at, "right"
-        )
         tile = self._tiles[self._tree.query(record.kernel.correlation.embed(sites))[1]]
         order = np.argsort(tile, kind="stable")
         members = np.split(order, np.searchsorted(tile[order], range(1, len(self._cores))))
@@ -95,9 +105,10 @@ class SeriesInWindows(OnRecord):
             places = series_windows.surrounded(self._points, self._cores[number], TILE) if len(needed) else needed
             for k in needed:
                 rows, steps = np.flatnonzero(window == k), self._windows[k][1]
-                part = record.part(steps, places)
+                part = record.part(steps, places).with_empty(self._empty[k])
                 kriged = Kriged(part, spectrum := spectrum or part.spectrum(), rough=True)
-                own = kriged.load(np.concatenate([one[:, steps[:, None], places] for one in loaded]))
+                grids = np.concatenate([one[:, steps[:, None], places] for one in loaded])
+                own = kriged.load(np.pad(grids, ((0, 0), (0, self._empty[k].size), (0, 0))))
                 for run in blocks(len(columns), 8 * (len(rows) + TILE)):
                     at = np.ix_(rows, columns[run])
                     values[:, at[0], at[1]], variance[at] = kriged.predict(
