@@ -4,7 +4,7 @@ The systems lie along the last dimension of every array, so that each step of a 
 """
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,8 @@ import scipy
 from fieldblup.kriging.stationary.grid import EvenGrid
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.batched import REDUNDANT, BatchedCholesky
-from fieldblup.linalg.threads import one_blas_thread
+from fieldblup.linalg.tensors import blocks
+from fieldblup.linalg.threads import for_each, one_blas_thread
 from fieldblup.measures.sites import Sites
 from fieldblup.model.kernels import Kernel
 
@@ -23,6 +24,10 @@ BOUND_NOTE = (
     f"The standard error is an upper bound: it comes from the {BOUND_NEIGHBOURS} nearest observations, plus the "
     "uncertainty of the trend."
 )
+BOUND_SECONDS = 4e-6
+"""The nominal time of a bound where many targets share their neighbours."""
+_BOXES, _LARGE = 64, 48
+"""Boxes whose systems are solved together, and the targets beyond which a box is large."""
 _PANEL = 4
 """Columns per call of the kernel: fewer calls, against a few entries above the diagonal."""
 
@@ -116,23 +121,43 @@ class Neighbourhoods:
         white = self.systems(near).cross(target)
         return np.asarray(np.einsum("k...,k...->...", white, white))
 
-    def _explained(self, flat: Sites, box: float) -> Array:
+    def _explained_in_turn(self, near: Array, boxes: Sequence[Sites]) -> Array:
+        """The same for flat targets in each of some large boxes, where a product with L⁻¹ is the quicker."""
+        systems, parts = self.systems(near), []
+        inverses = systems.whiten(np.broadcast_to(np.eye(len(near))[..., None], (len(near), *near.shape)))
+        for k, box in enumerate(boxes):
+            inverse, sites = np.ascontiguousarray(inverses[..., k]), systems.sites.take(np.s_[:, k])
+            for run in blocks(box.size, len(near), 2**15):
+                white = inverse @ self.kernel.matrix(sites, box.take(run))
+                parts.append(np.einsum("kt,kt->t", white, white))
+        return np.concatenate(parts)
+
+    def _explained(self, flat: Sites, side: float) -> Array:
         """Where the observations are so dense that a neighbourhood would not cover its box, the boxes are halved."""
         tree, corner = self._tree[0], self._tree[0].mins
-        cells = np.floor((self.kernel.embed(flat) - corner) / box)
+        cells = np.floor((self.kernel.embed(flat) - corner) / side)
         order = np.lexsort(cells.T)
-        is_first = np.append(True, np.diff(cells[order], axis=0).any(axis=1))
-        firsts = np.flatnonzero(is_first)
-        width = min(int(np.quantile(np.diff(firsts, append=len(order)), 0.9)) + 1, 256)
-        starts = np.flatnonzero((np.arange(len(order)) - firsts[np.cumsum(is_first) - 1]) % width == 0)
-        members = order[np.minimum(starts + np.arange(width)[:, None], np.append(starts[1:], len(order)) - 1)]
-        centres = corner + (cells[order[starts]] + 0.5) * box
-        explained, crowded = np.empty(flat.size), np.zeros(flat.size, dtype=bool)
-        for run in runs(len(starts), BOUND_NEIGHBOURS * (BOUND_NEIGHBOURS + width) // 2):
-            near, some = self.nearest(centres[run], BOUND_NEIGHBOURS), members[:, run]
-            explained[some] = self._explained_by(near, flat.take(some))
-            reach = np.linalg.norm(self.kernel.embed(self.sites.take(near[-1])) - centres[run], axis=-1)
-            crowded[some] = reach < 0.6 * box * np.sqrt(tree.m)
-        if crowded.any() and box > self._box / 2**10:
-            explained[crowded] = self._explained(flat.take(crowded), box / 2)
+        firsts = np.flatnonzero(np.append(True, np.diff(cells[order], axis=0).any(axis=1)))
+        counts, centres = np.diff(firsts, append=len(order)), corner + (cells[order[firsts]] + 0.5) * side
+        explained, may_halve = np.full(flat.size, np.nan), side > self._box / 2**10
+
+        def explain(boxes: Array) -> None:
+            near = self.nearest(centres[boxes], BOUND_NEIGHBOURS)
+            if may_halve and len(near) < tree.n:
+                reach = np.linalg.norm(self.kernel.embed(self.sites.take(near[-1])) - centres[boxes], axis=-1)
+                covered = reach >= 0.6 * side * np.sqrt(tree.m)
+                boxes, near = boxes[covered], near[:, covered]
+            if not len(boxes):
+                return
+            if counts[boxes[-1]] <= _LARGE:
+                some = order[firsts[boxes] + np.minimum(np.arange(counts[boxes[-1]])[:, None], counts[boxes] - 1)]
+                explained[some] = self._explained_by(near, flat.take(some))
+            else:
+                members = [order[firsts[k] : firsts[k] + counts[k]] for k in boxes]
+                explained[np.concatenate(members)] = self._explained_in_turn(near, list(map(flat.take, members)))
+
+        by_size = np.argsort(counts, kind="stable")
+        for_each(explain, [by_size[run] for run in blocks(len(by_size), 1, _BOXES)], flat.size > 2**12)
+        if may_halve and (crowded := np.isnan(explained)).any():
+            explained[crowded] = self._explained(flat.take(crowded), side / 2)
         return explained

@@ -54,6 +54,9 @@ class Convolution:
     are interpolated from a few, and `NearField` mends what that misses of the kernel's sharp middle.
     """
 
+    tolerance = 1e-10
+    """Of a check against the plain sum, relative to the largest."""
+
     def __init__(self, kernel: Kernel, source: Sites, target: Sites) -> None:
         self._source, self._target, self.shape = source, target, (target.size, source.size)
         self._even: dict[str, _Sources] = {}

@@ -13,6 +13,7 @@ from fieldblup import limits
 from fieldblup.kriging.lattice import Lattice
 from fieldblup.kriging.observations import Observations
 from fieldblup.kriging.operators.convolution import Convolution
+from fieldblup.kriging.operators.treecode import Treecode
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.tensors import Matrix, along, blocks, connected, contract, is_grid, spanned
 from fieldblup.measures.sites import Sites
@@ -61,9 +62,9 @@ class _Direct:
 
 @dataclass(frozen=True, eq=False)
 class _Verified:
-    """An interpolated convolution that gives way to the direct sum unless it matches that on a sample of targets."""
+    """An interpolated sum that gives way to the direct sum unless it matches that on a sample of targets."""
 
-    fast: Convolution
+    fast: Convolution | Treecode
     direct: _Direct
 
     @property
@@ -74,9 +75,8 @@ class _Verified:
         count = int(np.clip(limits.BLOCK // self.shape[1], 6, 48))
         out, rows = self.fast.apply(x), np.random.default_rng(0).integers(self.shape[0], size=count)
         matrix = self.direct.stored(rows)
-        allowed = 1e-10 * abs(out[:, :: 1 + self.shape[0] // 997]).max(axis=1) + 1e-15 * along(
-            abs(matrix), abs(x), 1
-        ).max(axis=1)
+        largest = abs(out[:, :: 1 + self.shape[0] // 997]).max(axis=1)
+        allowed = self.fast.tolerance * largest + 1e-15 * along(abs(matrix), abs(x), 1).max(axis=1)
         return out if (abs(out[:, rows] - along(matrix, x, 1)).max(axis=1) <= allowed).all() else self.direct.apply(x)
 
 
@@ -89,7 +89,7 @@ class _Separable:
         self._parts = [_Direct(k, source.select(g), target.select(g)) for k, g in zip(kernels, groups, strict=True)]
         self._operators = [_operator(part) for part in self._parts]
         self._order = [dim for part in self._parts for dim in sorted(spanned(part.source.shape))]
-        self.structured = not any(isinstance(one, _Direct) for one in self._operators)
+        self.structured = not any(_is_pointwise(one) for one in self._operators)
         self.stored = all(one is None for one in self._operators)
 
     @cached_property
@@ -103,6 +103,10 @@ class _Separable:
         return contract(core, self._matrices, [part.target.shape for part in self._parts])
 
 
+def _is_pointwise(operator: Matrix | None) -> bool:
+    return isinstance(operator.fast if isinstance(operator, _Verified) else operator, _Direct | Treecode)
+
+
 def _operator(direct: _Direct) -> Matrix | None:
     """The cheapest way to apply one matrix; None to store it."""
     size = math.prod(direct.shape)
@@ -111,7 +115,9 @@ def _operator(direct: _Direct) -> Matrix | None:
     fast = Convolution(direct.kernel, direct.source, direct.target)
     if fast.is_cheaper(size):
         return _Verified(fast, direct) if fast.interpolated else fast
-    return None if size <= _STORED else direct
+    if size <= _STORED:
+        return None
+    return _Verified(tree, direct) if (tree := Treecode.of(direct.kernel, direct.source, direct.target)) else direct
 
 
 class Transfer:

@@ -9,6 +9,7 @@ from fieldblup.errors import InputError, listed
 from fieldblup.kriging.solvers.base import Plan, Solver, Structure
 from fieldblup.kriging.solvers.circulant import Circulant
 from fieldblup.kriging.solvers.dense import Dense
+from fieldblup.kriging.solvers.dense_bound import DenseBound
 from fieldblup.kriging.solvers.extra import Extra
 from fieldblup.kriging.solvers.gaps import BlockGaps, FewGaps, ManyGaps
 from fieldblup.kriging.solvers.iterative import Iterative
@@ -38,6 +39,7 @@ SOLVERS: tuple[type[Solver], ...] = (
     ManyGaps,
     Gappy,
     Iterative,
+    DenseBound,
 )
 
 _PATIENCE, _GAIN = 0.05, 3.0

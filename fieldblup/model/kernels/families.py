@@ -24,6 +24,7 @@ class Gaussian(Stationary):
     Gaussian('x', length=1.5)
     """
 
+    analytic = True
     smoothness = math.inf
 
     def correlation(self, r: Array) -> Array:
@@ -126,6 +127,7 @@ class Stable(Stationary):
     Stable(('x', 'y'), exponent=1.5, length=450)
     """
 
+    analytic = True
     shapes = Frozen({"exponent": (0.2, 1.0, 2.0)})
     ceilings = Frozen({"exponent": 2.0})
 

@@ -17,6 +17,7 @@ from fieldblup.model.kernels.stationary import Stationary
 class MaternFamily(Stationary):
     """What the Matérn kernels share, whether ν is a parameter or fixed by the class."""
 
+    analytic = True
     fixed_nu: ClassVar[float | None] = None
 
     @property

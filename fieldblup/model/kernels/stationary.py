@@ -53,6 +53,8 @@ class Stationary(Factor):
     Cauchy(('x', 'y'), length=300)
     """
 
+    analytic = False
+    """Whether ρ is analytic for r > 0 and does not swing, so that polynomials can stand for far observations."""
     most_dimensions: float = math.inf
     """The dimension up to which the correlation is positive definite."""
     shapes: Mapping[str, tuple[float, float, float]] = Frozen({})
