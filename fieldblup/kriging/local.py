@@ -9,7 +9,7 @@ import numpy as np
 from fieldblup.errors import InputError
 from fieldblup.kriging.basis import Basis, TrendSpec
 from fieldblup.kriging.blup import Blue, centred, prior_variance
-from fieldblup.kriging.neighbourhoods import Neighbourhoods, Systems, runs
+from fieldblup.kriging.neighbourhoods import Neighbourhoods, Systems, compact_order, runs
 from fieldblup.kriging.operators.transfer import Transfer
 from fieldblup.kriging.predictor import Loaded, Predictor
 from fieldblup.kriging.search import NEIGHBOURS, Search, finder
@@ -17,6 +17,7 @@ from fieldblup.kriging.solvers import Structure
 from fieldblup.kriging.vecchia import Vecchia
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.cholesky import CURE
+from fieldblup.linalg.threads import for_each
 from fieldblup.measures.sites import Functional, Sites
 
 _SUMMED = 2000
@@ -172,7 +173,10 @@ class LocalBlup(Predictor):
         mean, variance = np.empty((len(loaded.data), flat.size)), np.empty(flat.size)
         missed = np.empty((len(self.basis), flat.size))
         places = self._by_place(target)
-        for run in runs(places.shape[1], self.count * max(self.count, len(loaded.data))):
+        if len(parts := list(runs(places.shape[1], self.count * max(self.count, len(loaded.data))))) > 1:
+            places = places[:, compact_order(self.kernel.embed(flat.take(places[0])))]
+
+        def predict(run: slice) -> None:
             index = self._neighbours(flat.take(places[0, run]))
             systems = self.near.systems(index)
             for own in places[:, run]:
@@ -181,6 +185,8 @@ class LocalBlup(Predictor):
                 if error and len(some := np.flatnonzero(missed[:, own].any(axis=0))):
                     at = own[some]
                     variance[at] += self._trend_error(flat.take(at), index[:, some], weights[:, some], missed[:, at])
+
+        for_each(predict, parts, len(parts) > 1)
         if missed.any():
             mean += self.trend(loaded)[0] @ missed
         mean += self.basis.known_mean(flat)

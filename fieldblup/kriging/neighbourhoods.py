@@ -5,10 +5,11 @@ The systems lie along the last dimension of every array, so that each step of a 
 
 import contextlib
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy
 
 from fieldblup.kriging.stationary.grid import EvenGrid
@@ -38,25 +39,42 @@ def runs(count: int, numbers_each: int) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, count, step))
 
 
+def compact_order(points: Array) -> Array:
+    """One in which points that follow each other lie close together."""
+    return np.asarray(scipy.spatial.KDTree(points, 128, compact_nodes=False, balanced_tree=False).indices)
+
+
 class Systems(BatchedCholesky):
     """Cholesky factors for the neighbourhoods `index`, of shape (neighbours, systems); −1 means no neighbour."""
 
     def __init__(self, kernel: Kernel, sites: Sites, noise: Array, index: Array) -> None:
         self.kernel, self.sites = kernel, sites.select(sites.names).take(index)
-        super().__init__(self._columns(noise, index), *index.shape)
+        place, used = pd.factorize(index.ravel())
+        if 3 * len(used) ** 2 < len(index) * index.size:  # neighbouring targets share most of their pairs
+            own = sites.select(sites.names).take(used)
+            columns = _tabulated(kernel.matrix(own, own), place.reshape(index.shape))
+        else:
+            columns = self._evaluated()
+        super().__init__(map(partial(_with_noise, noise), columns, index), *index.shape)
 
-    def _columns(self, noise: Array, index: Array) -> Iterator[Array]:
-        for first in range(0, len(index), _PANEL):
+    def _evaluated(self) -> Iterator[Array]:
+        for first in range(0, self.sites.shape[0], _PANEL):
             below, own = self.sites.take(np.s_[None, first:]), self.sites.take(np.s_[first : first + _PANEL, None])
-            for k, column in enumerate(self.kernel.covariance(below, own)):
-                row = index[first + k]
-                column[k] = (column[k] + (noise[row] if noise.ndim else noise)) * (row >= 0)
-                yield column[k:]
+            yield from (column[k:] for k, column in enumerate(self.kernel.covariance(below, own)))
 
     def cross(self, target: Sites) -> Array:
         """L⁻¹k for targets of shape (…, systems)."""
         shape = (len(self.lower), *(1,) * (len(target.shape) - 1), -1)
         return self.whiten(self.kernel.covariance(self.sites.map(lambda a: a.reshape(shape)), target.padded(before=1)))
+
+
+def _tabulated(table: Array, place: Array) -> Iterator[Array]:
+    return (table.take(place[j:] + len(table) * own) for j, own in enumerate(place))
+
+
+def _with_noise(noise: Array, column: Array, row: Array) -> Array:
+    column[0] = (column[0] + (noise[row] if noise.ndim else noise)) * (row >= 0)
+    return column
 
 
 class Neighbourhoods:
