@@ -168,6 +168,8 @@ class Conditionals:
                 traits.append(np.round(lag / (1e-12 * np.ptp(probe.at) or 1.0)).astype(np.int64) * 2 + (lag == 0))
             for trait in traits:
                 code, distinct = pd.factorize(trait)
+                if len(distinct) > 0.8 * len(kind):  # as among scattered sites, where few pairs are alike
+                    return np.arange(len(kind))
                 kind = pd.factorize(kind * len(distinct) + code)[0]
         return kind
 
