@@ -46,6 +46,7 @@ class Toeplitz:
     def __init__(self, spans: Sequence[Span]) -> None:
         self.spans = tuple(spans)
         self.size = int(np.prod([span.length for span in spans], dtype=float))
+        self.frequencies = (*(span.length for span in spans[:-1]), spans[-1].length // 2 + 1)
         self._workers = THREADS if self.size >= 2**17 else 1
 
     def forward(self, x: Array) -> Array:

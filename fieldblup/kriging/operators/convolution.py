@@ -19,7 +19,7 @@ from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.fft import Span, Toeplitz
 from fieldblup.linalg.regular import RegularAxis
 from fieldblup.linalg.tensors import blocks, contract, picked, spanned
-from fieldblup.linalg.threads import one_blas_thread
+from fieldblup.linalg.threads import for_each, one_blas_thread
 from fieldblup.measures.sites import Functional, Sites
 from fieldblup.model.kernels import Kernel
 
@@ -111,15 +111,23 @@ class Convolution:
         return not self.interpolated or (self._near is not None and work + self._near.work < direct)
 
     def _spectrum(self, phases: Sequence[float]) -> Array:
-        """(other targets, other sources, frequencies …)."""
+        """(frequencies …), and then (other targets, other sources) if there are other coordinates."""
         lags = [span.lags + phase for span, phase in zip(self._toeplitz.spans, phases, strict=True)]
         if not self._columns.names:
-            return self._toeplitz.spectrum(self._lagged.table(lags))[None, None]
+            return self._toeplitz.spectrum(self._lagged.table(lags))
         ahead, behind = self._lagged.sides([lag[None] for lag in np.ix_(*lags)])
         rows, columns = self._rows.flat().padded(0, len(lags) + 1), self._columns.flat().padded(0, len(lags))
         columns, kernel = columns.with_probes(behind.probes), self._lagged.kernel
-        tables = (kernel.covariance(rows.take(k).with_probes(ahead.probes), columns) for k in range(rows.size))
-        return np.array([self._toeplitz.spectrum(table) for table in tables])
+        spans = zip(self._toeplitz.spans, lags, strict=True)
+        is_real = self._lagged.is_mirrored and all(not s.first and np.array_equal(a, -a[::-1]) for s, a in spans)
+        out = np.empty((*self._toeplitz.frequencies, rows.size, columns.size), float if is_real else complex)
+
+        def fill(k: int) -> None:
+            spectrum = self._toeplitz.spectrum(kernel.covariance(rows.take(k).with_probes(ahead.probes), columns))
+            out[..., k, :] = np.moveaxis(spectrum.real if is_real else spectrum, 0, -1)
+
+        for_each(fill, range(rows.size), out.size > 2**20)
+        return out
 
     @cached_property
     def _only_spectrum(self) -> Array:
@@ -151,8 +159,7 @@ class Convolution:
             spectrum = self._only_spectrum if self._count == 1 else self._spectrum(at)
             places = [slice(k, None, len(phases.nodes)) for phases, k in zip(self._phases, nodes, strict=True)]
             for run in blocks(len(grid), toeplitz.size, 2**18):
-                plain = spectrum.shape[:2] == (1, 1)
-                mixed = source[run] * spectrum[0] if plain else np.einsum("rc...,bc...->br...", spectrum, source[run])
+                mixed = _mixed(spectrum, source[run]) if self._columns.names else source[run] * spectrum
                 listed = sums[run, :, *places]
                 listed[...] = toeplitz.backward(mixed)[:, :, *map(slice, listed.shape[2:])]
         return sums
@@ -168,3 +175,9 @@ class Convolution:
             row = np.arange(self._rows.size).reshape(self._rows.shape or (1,) * len(self._target.shape))
             out = picked(self._sums(grid), [row, *(phases.index for phases in self._phases)])
         return out.reshape(x.shape[0], x.shape[2], -1).transpose(0, 2, 1)
+
+
+def _mixed(spectrum: Array, source: Array) -> Array:
+    """One matrix product for each frequency. The source and the result are (slices, others, frequencies …)."""
+    columns = np.ascontiguousarray(np.moveaxis(source, (1, 0), (-2, -1)))
+    return np.moveaxis((spectrum @ columns.view(spectrum.dtype)).view(complex), (-2, -1), (1, 0))
