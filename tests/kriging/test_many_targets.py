@@ -69,3 +69,9 @@ def test_the_exact_error_is_given_up_only_for_many_sites_and_targets(sites, targ
     structure = Structure(fb.Exponential(XY, length=1), Observations((Channel(Sites.points(x=x, y=y), np.array(0.0)),)))
     assert choose(structure, targets=targets).name == name
     assert choose(structure).name == "dense"
+
+
+def test_a_long_uneven_line_is_not_taken_for_a_cheap_grid():
+    sites = Sites.points(t=np.sort(np.random.default_rng(0).random(3000)))
+    structure = Structure(fb.Matern("t", nu=1.2, length=1), Observations((Channel(sites, np.array(0.0)),)))
+    assert choose(structure, targets=50_000).name == "dense+bound"

@@ -77,14 +77,14 @@ class Treecode:
         return len(kernel.coordinates) <= 2 and all(isinstance(one, Stationary) and one.analytic for one in factors)
 
     @staticmethod
-    def work(sources: int, targets: int) -> float:
+    def work(kernel: Kernel, sources: int, targets: int) -> float:
         """In evaluations of the kernel."""
-        return 60 * _ORDER**2 * sources + 100 * targets
+        return float(60 * _ORDER ** len(kernel.coordinates) * sources + 100 * targets)
 
     @classmethod
     def of(cls, kernel: Kernel, source: Sites, target: Sites) -> Treecode | None:
         """None unless it is the cheaper."""
-        pays = 2 * cls.work(source.size, target.size) < source.size * target.size
+        pays = 2 * cls.work(kernel, source.size, target.size) < source.size * target.size
         plain = cls.suits(kernel) and target.orders is not None and not source.has_cells
         return cls(kernel, source, target) if pays and plain and len(source.names) <= 2 else None
 

@@ -97,6 +97,7 @@ def lattice_cost(lattice: Lattice, dense: Sequence[int], cubes: float) -> Cost:
     """With `dense` axes whose factorisations take `cubes` × n³ operations, and the others banded."""
     setup = sum(size**2 * (cubes * FLOP * size + ENTRY) for size in dense)
     across = sum(size for size, axis in zip(lattice.shape, lattice.axes, strict=True) if len(axis.names) > 1)
+    across = sum(dense) if len(lattice.shape) == 1 else across  # there each target has weights of its own
     per_target = ENTRY / 2 + 4 * FLOP * max(dense, default=0) + dense_cost(across).per_target / lattice.size * across
     return Cost(2e-3 + setup, lattice.size * (ENTRY + 4 * FLOP * sum(dense)), per_target)
 

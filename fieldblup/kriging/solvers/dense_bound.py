@@ -30,7 +30,8 @@ class DenseBound(Dense):
         kernel, size = structure.kernel, structure.observations.size
         if size > limits.EXACT or variables_of(kernel) or any(factor.intrinsic for factor in kernel.factors):
             return None
-        once, each = (Treecode.work(size, 0), Treecode.work(0, 1)) if Treecode.suits(kernel) else (0, size)
+        work = partial(Treecode.work, kernel)
+        once, each = (work(size, 0), work(0, 1)) if Treecode.suits(kernel) else (0, size)
         cost = replace(dense_cost(size), per_target=0.0) + Cost(ENTRY * once, 0.0, ENTRY * each + BOUND_SECONDS)
         return Plan(cls.name, partial(cls, structure), cost, preferred=False, error_is_bound=True)
 
