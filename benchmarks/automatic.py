@@ -11,6 +11,7 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import cases
@@ -66,6 +67,18 @@ def small(folder):
     row("Meuse zinc, 155 → 3,103", seconds(lambda: zinc.blup.interp(cells)), "PyKrige's fit and map", theirs)
 
 
+def stations():
+    rng, side = np.random.default_rng(0), np.linspace(0, 100, 1000)
+    for count in (300, 3000):
+        x, y = rng.uniform(0, 100, (2, count))
+        values = np.sin(x / 7) + np.sin(y / 8) + 0.1 * rng.normal(size=count)
+        data = xr.DataArray(values, {"x": ("site", x), "y": ("site", y)}, "site")
+        field = fb.auto_model(data).condition(data, solver="dense")
+        exact = 100 * seconds(partial(field.predict, x=side[::10], y=side[::10]))
+        ours = seconds(partial(data.blup.interp, x=side, y=side))
+        row(f"{count:,} sites → 1000²", ours, "its own exact errors, scaled up from 100²", exact)
+
+
 def real(folder, other):
     def timed(name, checkout):
         command = [sys.executable, __file__, str(folder), "--only", name]
@@ -90,5 +103,6 @@ if __name__ == "__main__":
     print("| Work | Time | Peer | Its time | Ratio |\n|---|---|---|---|---|")
     terrain()
     small(arguments.folder)
+    stations()
     if arguments.other:
         real(arguments.folder, arguments.other)
