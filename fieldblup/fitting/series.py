@@ -73,6 +73,8 @@ class BlockLikelihood:
         index = blocks.steps[:, :, None], blocks.sites[:, None]
         self._cells = [np.nonzero(one) for one in record.present[index]]
         self._values = [one[cells] for one, cells in zip(grid[index], self._cells, strict=True)]
+        self._pairs = [np.nonzero(np.triu(sites[:, None] == sites)) for _, sites in self._cells]
+        """The values of each block that share their site, in the triangle that LAPACK reads."""
         self.count = self.terms = sum(map(len, self._values))
         self._latest: tuple[Kernel, list[Array]] | None = None
         self._known: dict[Any, Array] = {}
@@ -96,11 +98,12 @@ class BlockLikelihood:
     def _factorised(self, kernel: Kernel) -> list[Array]:
         if self._latest is None or self._latest[0] is not kernel:
             lowers = []
-            for (steps, sites), temporal, spatial in zip(self._cells, *self._matrices(kernel), strict=True):
-                matrix, own, shared = _on(temporal, steps)
+            each = zip(self._cells, self._pairs, *self._matrices(kernel), strict=True)
+            for (steps, sites), (i, j), (correlated, own, shared), spatial in each:
+                matrix = _on(correlated, steps)
                 matrix *= _on(spatial, sites)
-                matrix += shared
-                np.add(matrix, own, out=matrix, where=sites[:, None] == sites)
+                matrix += _on(shared, steps)
+                matrix[i, j] += own[steps[i], steps[j]]
                 lower, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
                 if failed:
                     raise np.linalg.LinAlgError
@@ -124,13 +127,15 @@ class BlockLikelihood:
         moved = [np.stack(side, axis=1) for side in zip(*(self._matrices(one) for one, _ in others), strict=True)]
         changes = moved[0] - temporal[:, None], moved[1] - spatial[:, None]
         gradient, mixed, information = np.zeros(len(others)), np.zeros(len(others)), np.zeros((len(others),) * 2)
-        each = zip(self._factorised(kernel), self._values, self._cells, temporal, spatial, *changes, strict=True)
-        for lower, values, (steps, sites), in_time, in_space, by_time, by_space in each:
+        lowers = self._factorised(kernel)
+        each = zip(lowers, self._values, self._cells, self._pairs, temporal, spatial, *changes, strict=True)
+        for lower, values, (steps, sites), (i, j), in_time, in_space, by_time, by_space in each:
             half = scipy.linalg.lapack.dpotri(lower, lower=True)[0].T  # one triangle of K⁻¹, which counts twice
             half.flat[:: len(half) + 1] /= 2
             at_step, at_site = np.eye(in_time.shape[1])[steps], np.eye(len(in_space))[sites]
-            weighted = half * _on(in_space, sites), half * (sites[:, None] == sites), half
-            gradient += 2 * by_time.reshape(len(others), -1) @ np.ravel([at_step.T @ one @ at_step for one in weighted])
+            along = [at_step.T @ one @ at_step for one in (half * _on(in_space, sites), half)]
+            along.insert(1, np.bincount(steps[i] * len(along[0]) + steps[j], half[i, j], along[0].size))
+            gradient += 2 * by_time.reshape(len(others), -1) @ np.concatenate(along, axis=None)
             across = at_site.T @ (half * _on(in_time[0], steps)) @ at_site
             gradient += 2 * by_space.reshape(len(others), -1) @ across.ravel()
             dual, grid = half @ values + values @ half, np.zeros((in_time.shape[1], len(in_space)))
@@ -142,9 +147,9 @@ class BlockLikelihood:
         return Derivatives(gradient - mixed, information + information.T, mixed, np.zeros(len(others)))
 
 
-def _on(matrices: Array, index: Array) -> Array:
+def _on(matrix: Array, index: Array) -> Array:
     """Some rows and columns. In this order most of the work is a copy of whole rows."""
-    return matrices.take(index, axis=-1).take(index, axis=-2)
+    return matrix.take(index, axis=1).take(index, axis=0)
 
 
 def _numbers(factor: Factor) -> list[float]:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 
 import numpy as np
-import scipy
 
 from fieldblup.linalg.arrays import Array
 
@@ -54,6 +53,7 @@ def surrounded(points: Array, core: Array, size: int, seed: int = 0) -> Array:
     luck = np.sqrt(1 - np.random.default_rng(seed).random(len(points)))
     away = np.linalg.norm(points - points[core[0]], axis=1)  # more than the distance, by at most the core's width
     near = np.flatnonzero((away - away[core].max()) * luck <= np.partition(away * luck, size)[size])
-    distances = scipy.spatial.KDTree(points[core]).query(points[near])[0]
+    squares = sum(np.subtract.outer(along[near], along[core]) ** 2 for along in points.T)
+    distances = np.sqrt(np.min(squares, axis=1))
     distances[np.searchsorted(near, core)] = -1.0
     return np.sort(near[np.argsort(distances * luck[near], kind="stable")[:size]])

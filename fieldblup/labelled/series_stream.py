@@ -23,7 +23,7 @@ Ask = Callable[..., xr.Dataset]
 """Takes a field and the options of `Field.predict`."""
 
 _AT_ONCE = 2**24
-"""The cells of the windows that a process works on at one time, unless a single one has more: about 1.7 GB."""
+"""The cells of the windows that a process works on at one time, unless a single one has more."""
 
 NOTE = (
     f"The series is read in windows of time, with {MARGIN} more steps on each side and {ANCHORS} from all over the "

@@ -32,6 +32,7 @@ from fieldblup.selection.series_settings import SERIES
 from fieldblup.selection.settings import SETTINGS
 
 ALONE, TOGETHER = "each slice alone", "space and time together"
+_GLANCED = f"{ALONE}, under the same model and in a sample of them"
 _MENTIONED = 1e-3
 """The share of the variance from which the notes name a part."""
 
@@ -108,12 +109,12 @@ class _Comparison(Generic[M]):
     def log_likelihood(self, kernel: Kernel) -> float:
         return -self._likelihood(self.job.blank.transform)(self.sample.for_engine(kernel), {}).at() / 2
 
-    def tried(self, fit: Fit[M]) -> _Tried[M]:
+    def tried(self, fit: Fit[M], some: slice = slice(None)) -> _Tried[M]:
         kernel = SeriesKernel.along(self.sample.for_engine(fit.model.kernel), self.job.time)
         assert kernel is not None
         record, transform = replace(self.record, kernel=kernel), transform_of(fit.model.transform)
         grid = self._values(transform)
-        return _Tried(fit, for_each(partial(errors_of, record, grid, transform), self.trials, is_large=True))
+        return _Tried(fit, for_each(partial(errors_of, record, grid, transform), self.trials[some], is_large=True))
 
     def with_local_scale(self, tried: _Tried[M]) -> _Tried[M]:
         model, trend = tried.fit.model, replace(self.sample.trend, trend="constant")
@@ -161,16 +162,17 @@ def _against_slices(series: _Comparison[M], fit: Fit[M]) -> tuple[_Tried[M], dic
     job, marginal = series.job, Sum(_within_a_slice(term, series.job.time) for term in fit.model.kernel.terms)
     if 2 * (fit.log_likelihood - series.log_likelihood(marginal)) < SERIES.evidence:
         return None
-    best, alone = series.tried(fit), series.tried(replace(fit, model=fit.model.replace(kernel=marginal)))
-    name = f"{ALONE}, under the same model"
-    if best.errors.rmse > (1 - SERIES.far) * alone.errors.rmse:
-        near = job.space.radial(Matern, anisotropic=True)
-        other = series.fit({ALONE: near * Nugget(job.time) + Nugget(job.time) + Nugget()}, job.blank.transform, fit)
-        if 2 * (fit.log_likelihood - other.log_likelihood) < SERIES.evidence:
-            return None
-        name, alone = ALONE, min(alone, series.tried(other), key=lambda one: one.errors.rmse)
-    scores = {name: alone.errors.rmse, TOGETHER: best.errors.rmse}
-    return None if scores[TOGETHER] > (1 - SERIES.gain) * scores[name] else (best, scores)
+    best, some = series.tried(fit), slice(None, None, SERIES.glance)
+    guess = series.tried(replace(fit, model=fit.model.replace(kernel=marginal)), some)
+    scores = {_GLANCED: guess.errors.rmse, TOGETHER: joined(best.parts[some]).rmse}
+    if scores[TOGETHER] < (1 - SERIES.far) * guess.errors.rmse:
+        return best, scores
+    near = job.space.radial(Matern, anisotropic=True)
+    alone = series.fit({ALONE: near * Nugget(job.time) + Nugget(job.time) + Nugget()}, job.blank.transform, fit)
+    if 2 * (fit.log_likelihood - alone.log_likelihood) < SERIES.evidence:
+        return None
+    scores = {ALONE: series.tried(alone).errors.rmse, TOGETHER: best.errors.rmse}
+    return None if scores[TOGETHER] > (1 - SERIES.gain) * scores[ALONE] else (best, scores)
 
 
 def _within_a_slice(term: Term, time: str) -> Term:

@@ -33,6 +33,8 @@ class SeriesSettings:
     """By how much a series must lower the RMSE. Slices alone have more candidates, which may gain as much."""
     far: float = 0.25
     """By how much it must beat its own model of a single slice, for a fit to the slices to be spared."""
+    glance: int = 3
+    """One in so many of the parts with withheld data shows that."""
 
 
 SERIES = SeriesSettings()

@@ -56,7 +56,7 @@ class SeriesInWindows(OnRecord):
         self._points = record.kernel.correlation.embed(record.sites)
         self._windows = series_windows.time_windows(record.times.size, STEPS)
         self._cores = series_windows.cores(self._points, TILE)
-        self._tree, self._tiles = scipy.spatial.KDTree(self._points), np.empty(len(self._points), dtype=np.intp)
+        self._tiles = np.empty(len(self._points), dtype=np.intp)
         for number, core in enumerate(self._cores):
             self._tiles[core] = number
         times = times.distinct()[0]
@@ -68,6 +68,14 @@ class SeriesInWindows(OnRecord):
         name = self._record.kernel.time
         starts = [self._record.times[name].at[core.start] for core, _ in self._windows[1:]]
         return np.asarray(np.searchsorted(starts, times[name].at, "right"))
+
+    def _tile_of(self, sites: Sites, wanted: Array) -> Array:
+        """That of the nearest site with data. Sites that are not wanted at any time get one past the last."""
+        nearest, used = self._record.sites.find(sites), wanted.any(axis=0)
+        if (new := used & (nearest < 0)).any():
+            points = self._record.kernel.correlation.embed(sites.take(new))
+            nearest[new] = scipy.spatial.KDTree(self._points).query(points)[1]
+        return np.where(used, self._tiles[nearest], len(self._cores))
 
     def solve(self, values: Array) -> Array:
         raise InputError(
@@ -95,9 +103,9 @@ class SeriesInWindows(OnRecord):
     def _predict(self, loaded: Sequence[Array], times: Sites, sites: Sites, wanted: Array, error: bool) -> Any:
         record, window = self._record, self._window_of(times)
         values, variance = np.zeros((sum(map(len, loaded)), *wanted.shape)), np.zeros(wanted.shape)
-        tile = self._tiles[self._tree.query(record.kernel.correlation.embed(sites))[1]]
+        tile = self._tile_of(sites, wanted)
         order = np.argsort(tile, kind="stable")
-        members = np.split(order, np.searchsorted(tile[order], range(1, len(self._cores))))
+        members = np.split(order, np.searchsorted(tile[order], range(1, len(self._cores) + 1)))
 
         def krige(number: int) -> None:
             columns, spectrum = members[number], None
