@@ -15,10 +15,12 @@ from fieldblup.measures.sites import window
 def standard_error(
     variance: Sequence[Product], trend: Product, zeta_trend: Product, covariance: Array, shape: tuple[int, ...]
 ) -> Array:
-    """The root of the MSE. `variance`, which may be overwritten, is the sum of all its rows; `covariance` is D."""
+    """The root of the MSE. `variance` is the sum of all its rows, and `covariance` is D.
+
+    `variance` and `zeta_trend` may be overwritten.
+    """
     products = [*variance, trend, zeta_trend] if len(covariance) else list(variance)
-    cut = _cut([factor.shape[1:] for product in products for factor in product], shape)
-    if cut is None:
+    if (cut := _cut(products, shape)) is None:
         return _term_by_term(variance, trend, zeta_trend, covariance, shape)
     pairs = [_halves(product, cut, shape) for product in variance]
     if len(covariance):
@@ -37,20 +39,29 @@ def total(variance: Sequence[Product], shape: tuple[int, ...]) -> Array:
 
 def _separable_part(variance: Sequence[Product], shape: tuple[int, ...]) -> tuple[Array, list[Product]]:
     """The sum of the products that one matrix product can write, and the other products."""
-    apart = [_cut([factor.shape[1:] for factor in product], shape) is not None for product in variance]
+    apart = [_cut([product], shape) is not None for product in variance]
     some = list(itertools.compress(variance, apart))
-    if not some or (cut := _cut([factor.shape[1:] for product in some for factor in product], shape)) is None:
-        (first, *factors), *others = variance or [[np.zeros((1, *shape))]]
-        if not factors and first.shape == (1, *shape) and first.flags.writeable:
-            return first[0], others
+    if not some or (cut := _cut(some, shape)) is None:
+        if variance and _has_room(variance[0], shape):
+            return variance[0][0][0], list(variance[1:])
         return np.zeros(shape), list(variance)
     out = _multiplied_out([_halves(product, cut, shape) for product in some], np.asarray).reshape(shape)
     return out, [product for product, done in zip(variance, apart, strict=True) if not done]
 
 
-def _multiplied_out(pairs: Sequence[tuple[Array, Array]], finish: Callable[[Array], Array]) -> Array:
+def _has_room(product: Product, shape: tuple[int, ...]) -> bool:
+    """Whether a product is one array that could hold the result."""
+    return len(product) == 1 and product[0].shape == (1, *shape) and product[0].flags.writeable
+
+
+def _sides(pairs: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """Two matrices whose product is the sum of all outer products."""
     left, right = (np.concatenate(side) for side in zip(*pairs, strict=True))
-    left = np.ascontiguousarray(left.T)
+    return np.ascontiguousarray(left.T), right
+
+
+def _multiplied_out(pairs: Sequence[tuple[Array, Array]], finish: Callable[[Array], Array]) -> Array:
+    left, right = _sides(pairs)
     out = np.empty((len(left), right.shape[1]))
     # Each piece is finished while it is in the cache, unless a high rank makes the product the larger cost.
     width = min(out.shape[1], 4096)
@@ -68,11 +79,23 @@ def _term_by_term(
     variance: Sequence[Product], trend: Product, zeta_trend: Product, covariance: Array, shape: tuple[int, ...]
 ) -> Array:
     """For factors that span all dimensions; in pieces that stay in the cache."""
-    out, variance = _separable_part(variance, shape)
-    step = max(1, 2**16 * len(out) // max(out.size, 1))
+    left = right = None
+    if (
+        variance
+        and _has_room(zeta_trend, shape)
+        and zeta_trend[0].flags.c_contiguous
+        and (cut := _cut(variance, shape))
+    ):
+        out, (left, right) = zeta_trend[0][0], _sides([_halves(product, cut, shape) for product in variance])
+        left, variance = left.reshape(len(out), -1, len(right)), []
+    else:
+        out, variance = _separable_part(variance, shape)
+    step = max(1, (CACHED // 2 if right is None else 2 * CACHED) * len(out) // max(out.size, 1))
 
     def finish(start: int) -> None:
         mse, piece = out[start : start + step], [slice(start, start + step), *[slice(None)] * (len(shape) - 1)]
+        if left is not None and right is not None:
+            mse = (left[piece[0]].reshape(-1, len(right)) @ right).reshape(mse.shape)
         for product in variance:
             for row in multiplied([window(factor, piece) for factor in product]):
                 mse += row
@@ -83,21 +106,22 @@ def _term_by_term(
                 mse += np.multiply(np.square(c[0], out=c[0]), covariance.item(), out=c[0])
             else:
                 mse += np.einsum("i...,i...->...", np.tensordot(covariance, c, 1), c)
-        _root(mse)
+        _root(mse, out[piece[0]])
 
-    for_each(finish, range(0, len(out), step), out.size > LARGE)
-    return out
+    with one_blas_thread():
+        for_each(finish, range(0, len(out), step), out.size > LARGE)
+    return np.asarray(out)
 
 
-def _root(mse: Array) -> Array:
+def _root(mse: Array, out: Array | None = None) -> Array:
     if mse.min(initial=0.0) < 0:  # by rounding, at noise-free data
         np.maximum(mse, 0.0, out=mse)
-    return np.asarray(np.sqrt(mse, out=mse))
+    return np.asarray(np.sqrt(mse, out=mse if out is None else out))
 
 
-def _cut(shapes: Sequence[tuple[int, ...]], shape: tuple[int, ...]) -> int | None:
+def _cut(products: Sequence[Product], shape: tuple[int, ...]) -> int | None:
     """The most even split of the dimensions that leaves every factor on one side."""
-    spans = [span for span in map(spanned, shapes) if span]
+    spans = [span for product in products for factor in product if (span := spanned(factor.shape[1:]))]
     cuts = [cut for cut in range(1, len(shape)) if all(max(span) < cut or min(span) >= cut for span in spans)]
     cuts = [cut for cut in cuts if min(math.prod(shape[:cut]), math.prod(shape[cut:])) > 1]
     return min(cuts, key=lambda cut: math.prod(shape[:cut]) + math.prod(shape[cut:]), default=None)

@@ -39,7 +39,7 @@ class Projection:
     def on(self, modes: slice) -> Projection:
         return Projection(self.spread, self.rows[:, modes])
 
-    @property
+    @cached_property
     def sizes(self) -> Array:
         """The length of each column, up to a common factor."""
         return np.asarray(np.sqrt(np.einsum("ta,ta->a", self.rows, self.rows)) + 1e-100)
