@@ -26,6 +26,8 @@ _SETTLED = 2.0
 and over the steps of the longest gap. Hardly any standard error then lacks a tenth."""
 _RUN = 10
 """The least steps that are counted for the longest gap."""
+_SINGLE = 1e7
+"""The condition number up to which single precision serves. It then moves no standard error by 1%."""
 
 
 class Gaps:
@@ -39,7 +41,15 @@ class Gaps:
         starts = [0][: len(cells)] if direct else np.unique(times, return_index=True)[1]
         self._runs = [slice(*ends) for ends in itertools.pairwise([*starts, len(cells)])]
         self._blocks = [self._inverted(times[run], sites[run]) for run in self._runs]
+        if self._rough is not modes and not self._condition() < _SINGLE:
+            self._rough = modes
+            self._blocks = [self._inverted(times[run], sites[run]) for run in self._runs]
         self._sets: list[tuple[Array, Array]] = []
+
+    def _condition(self) -> float:
+        """About that of Q_gg, or that of Q if it is less."""
+        largest = max(float(one.trace()) for one in self._blocks) * _longest_run(self.cells, self._modes.shape)
+        return min(largest * self._modes.norm, self._modes.condition)
 
     def _inverted(self, times: Array, sites: Array) -> Array:
         """The inverse of the block LLᵀ of Q on some cells, or L⁻¹ if that is the only block."""

@@ -60,12 +60,17 @@ class Modes:
         self.log_determinant = float(logs - 2 * len(vectors) * np.linalg.slogdet(self._time)[1])
 
     def single(self) -> Modes:
-        """The same in single precision, at half the cost, if its digits and its range suffice."""
-        if self.condition > 1e7 or not 1e-9 < abs(self._time).max() < 1e9:
+        """The same in single precision, at half the cost, if its range suffices."""
+        if not 1e-9 < abs(self._time).max() < 1e9:
             return self
         other = copy.copy(self)
         vars(other).update({k: v.astype(np.float32) for k, v in vars(self).items() if isinstance(v, np.ndarray)})
         return other
+
+    @property
+    def norm(self) -> float:
+        """About the largest eigenvalue of Q within one step."""
+        return float((self._time**2 @ self._precisions).max())
 
     @property
     def dtype(self) -> np.dtype:

@@ -157,6 +157,21 @@ def test_the_simulated_error_is_not_too_small_deep_in_a_long_gap(monkeypatch):
     assert 0.8 < float(ratios[25:35, 10:14].mean()) < 1.2
 
 
+@pytest.mark.parametrize(("nugget", "kind"), [(1e-3, np.float32), (1e-6, np.float64)])
+def test_single_precision_serves_where_the_gaps_allow_it_whatever_the_pattern(monkeypatch, nugget, kind):
+    values = np.random.default_rng(0).normal(size=(30, 60))
+    values[abs(values) > 1.3] = values[10:13, 10:40] = np.nan
+    data, near = xr.DataArray(0 * values, {"t": np.arange(30.0), "x": np.arange(60.0)}), fb.Gaussian("x", length=4.0)
+    model = fb.Model(1.0 * near * fb.Exponential("t", length=3.0) + 100.0 * near + nugget * fb.Nugget())
+    exact = model.condition(data, solver="series").predict().standard_error
+    monkeypatch.setattr(series, "DIRECT", 10)
+    field = model.condition(data, solver="series")
+    ratios = (field.predict().standard_error / exact).values[np.isnan(values)]
+    kriged = field._conditioned.stack.conditioned(0)[0].solver._kriged
+    assert kriged.modes.condition > 1e7 and kriged.gaps._rough.dtype == kind
+    assert abs(ratios.mean() - 1) < 0.03 and ratios.std() < 0.1
+
+
 def test_a_tile_holds_the_points_that_are_nearest_by_their_luck():
     points = np.random.default_rng(1).uniform(0, 1, (2000, 2))
     for core in series_windows.cores(points, 100)[::6]:
