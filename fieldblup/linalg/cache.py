@@ -32,6 +32,12 @@ class Cache(Generic[T]):
                 del self._entries[next(iter(self._entries))]
         return value
 
+    def admits(self, key: Hashable, size: int) -> bool:
+        """Whether a result of so many bytes is kept, or could be without dropping another."""
+        with self._lock:
+            taken = sum(size for _, size in self._entries.values())
+            return key in self._entries or (taken + size <= self._budget and len(self._entries) < 256)
+
 
 def footprint(value: object) -> int:
     """The bytes in the arrays that an object of the engine holds, less the attributes that it lists as `shared`."""

@@ -320,3 +320,21 @@ def test_many_targets_of_the_dense_solver_are_taken_in_pieces(on_grid):
     oracle.assert_agrees(
         out, oracle.krige(oracle.radial(0.5, 2), oracle.polynomial(1), [(points, values, 0.05)], targets)
     )
+
+
+@pytest.mark.parametrize(("budget", "evaluations"), [(2**30, 2), (0, 5)])
+def test_slices_with_their_own_outages_share_the_covariances_with_the_targets(budget, evaluations, monkeypatch):
+    monkeypatch.setattr(fb.limits, "KEPT_BYTES", budget + 2**17)
+    rng, shapes, matrix = np.random.default_rng(11), [], fb.Kernel.matrix
+    points, values = rng.uniform(0, 10, (20, 2)), rng.normal(size=(5, 20))
+    values[range(5), range(5)] = np.nan
+    data = xr.DataArray(values, {"x": ("site", points[:, 0]), "y": ("site", points[:, 1])}, ("day", "site"))
+    field = fb.Model(fb.Exponential(("x", "y"), length=2), noise=0.05).condition(data)
+    monkeypatch.setattr(fb.Kernel, "matrix", lambda self, a, b: shapes.append(a.shape) or matrix(self, a, b))
+    out = field.predict(x=np.arange(11.0), y=np.arange(12.0))
+    assert shapes.count((11, 12)) == evaluations
+    for day, own in enumerate(values):
+        channels, targets = [(points, own, 0.05)], oracle.grid(out.x, out.y)
+        oracle.assert_agrees(
+            out.isel(day=day), oracle.krige(oracle.radial(0.5, 2), oracle.polynomial(0), channels, targets)
+        )

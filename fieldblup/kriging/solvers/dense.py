@@ -10,6 +10,7 @@ from fieldblup import limits
 from fieldblup.kriging.basis import Columns
 from fieldblup.kriging.solvers.base import DualSolver, Evaluation, Plan, Structure, dense_cost
 from fieldblup.linalg.arrays import Array
+from fieldblup.linalg.cache import Cache
 from fieldblup.linalg.cholesky import Cholesky
 from fieldblup.linalg.tensors import CACHED, blocks, boxes, matmul
 from fieldblup.linalg.threads import for_each
@@ -41,8 +42,9 @@ def _block(matrix: Array, rows: Array, columns: Array) -> Array:
     return out
 
 
-def _among_all(structure: Structure) -> tuple[Sites, Array, Array] | None:
-    """The sites, gaps included, their covariance and which are observed; from the second group that has those sites."""
+def _among_all(structure: Structure) -> tuple[Sites, Array, Cache[Array], Array] | None:
+    """From the second group that has the same sites, gaps included: those, their covariance, a cache of that with
+    targets, and which sites are observed."""
     (channel, *others), shared = structure.observations.channels, structure.shared
     if others or shared is None or channel.present is None or channel.sites.size > _SHARED:
         return None
@@ -50,7 +52,8 @@ def _among_all(structure: Structure) -> tuple[Sites, Array, Array] | None:
     key, first = (id(kernel), every.key()), [kernel]  # entries hold their kernel, so that its id stays its own
     if shared.get(("seen", key), lambda: first) is first:
         return None
-    return every, shared.get(key, lambda: (kernel, _symmetric(kernel, every)))[1], np.flatnonzero(channel.present)
+    _, whole, crosses = shared.get(key, lambda: (kernel, _symmetric(kernel, every), Cache(limits.KEPT_BYTES // 8)))
+    return every, whole, crosses, np.flatnonzero(channel.present)
 
 
 class Dense(DualSolver):
@@ -77,7 +80,7 @@ class Dense(DualSolver):
             if self._all is None:
                 matrix = _symmetric(self._kernel, self._sites)
             else:
-                _, whole, observed = self._all
+                _, whole, _, observed = self._all
                 matrix = _block(whole, observed, observed)
             matrix[np.diag_indices_from(matrix)] += structure.observations.noise
             return matrix
@@ -94,10 +97,14 @@ class Dense(DualSolver):
 
     def _cross(self, target: Sites) -> Array:
         """k, with one column per target."""
-        if self._all is not None and target.size <= self._all[0].size:
-            every, whole, observed = self._all
-            if ((index := np.broadcast_to(every.find(target), target.shape).ravel()) >= 0).all():
-                return _block(whole, index, observed).T
+        if self._all is not None:
+            every, whole, crosses, observed = self._all
+            index = every.find(target) if target.size <= every.size else np.array(-1)
+            if (index >= 0).all():
+                return _block(whole, np.broadcast_to(index, target.shape).ravel(), observed).T
+            if 2 * len(observed) > every.size and crosses.admits(key := target.key(), 8 * target.size * every.size):
+                cross = crosses.get(key, lambda: self._kernel.matrix(target, every).reshape(target.size, -1))
+                return cross.take(observed, axis=1).T
         if self._grid is None or (codes := self._grid.codes_at(target)) is None:
             return self._kernel.matrix(target, self._sites).reshape(target.size, -1).T
         return self._grid.with_nodes(np.broadcast_to(codes, target.shape).ravel(), self._grid.observed_codes).T
@@ -130,7 +137,10 @@ class Dense(DualSolver):
 
         # Solves hold the interpreter's lock, and very large products gain more by all the threads of BLAS.
         is_shared = not error or (many and size < 3000)
-        most = min(max(256, 2 * CACHED // size) if is_shared else math.inf, limits.BLOCK // size)
+        most = min(
+            max(256, 2 * CACHED // (self._all[0].size if self._all else size)) if is_shared else math.inf,
+            limits.BLOCK // size,
+        )
         whole = [slice(0, side) for side in target.shape]
         pieces = list(boxes(whole, lambda box: math.prod(side.stop - side.start for side in box) <= most))
         if many:
