@@ -59,6 +59,14 @@ def test_a_refinement_in_tiles_is_the_plain_sum(kernel, shape, monkeypatch):
     np.testing.assert_allclose(fast, plain, rtol=0, atol=1e-10)
 
 
+def test_a_cycle_that_is_one_step_long_is_not_lost_between_the_steps():
+    source, target = Sites.points(x=np.arange(70_000.0)), Sites.points(x=np.arange(0, 70_000, 0.25))
+    weights = np.random.default_rng(0).normal(size=source.size)
+    fast = Convolution(fb.Exponential("x", length=0.3, period=1), source, target).apply(weights[None, :, None])
+    chords = np.sin(np.pi * np.arange(4) / 4) / np.pi
+    np.testing.assert_allclose(fast[0, 4000:4004, 0], weights.sum() * np.exp(-chords / 0.3), rtol=1e-8)
+
+
 def test_a_regular_axis_is_found_within_its_tolerance_only():
     values = np.array([3.0, 2.5, 2.001, 1.5])
     assert RegularAxis.along(values) is None

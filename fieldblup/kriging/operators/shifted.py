@@ -29,7 +29,7 @@ _WIDEST, _TILE = 128, 2**16
 class Shifted:
     @classmethod
     def of(cls, lagged: Lagged, spans: Sequence[Span]) -> Shifted | None:
-        """None if the kernel is rough over much of the table."""
+        """None if the kernel is rough over much of the table, or between its steps."""
         if min(span.outputs for span in spans) < _WIDEST // 2:
             return None
         toeplitz = Toeplitz([Span(s.inputs, s.first - _HALF, s.outputs + ORDER, s.reach + ORDER) for s in spans])
@@ -38,7 +38,9 @@ class Shifted:
             return None
         table = lagged.table(lags)
         radii = _rough(table, lags).clip(_HALF).astype(int) + 2
-        return cls(lagged, toeplitz, table, radii.tolist()) if 2 * radii.max() <= _WIDEST else None
+        if 2 * radii.max() > _WIDEST or _is_aliased(lagged, table, lags, radii):
+            return None
+        return cls(lagged, toeplitz, table, radii.tolist())
 
     def __init__(self, lagged: Lagged, toeplitz: Toeplitz, table: Array, radii: Sequence[int]) -> None:
         self._lagged, self._toeplitz, self._whole, self._radii = lagged, toeplitz, toeplitz.spectrum(table), radii
@@ -91,6 +93,15 @@ def _rough(table: Array, lags: Sequence[Array]) -> Array:
             found = rough.any(axis=tuple(set(range(table.ndim)) - {j}))
             radii[j] = abs((own[_HALF:-_HALF] if j == k else own)[found]).max(initial=radii[j])
     return radii
+
+
+def _is_aliased(lagged: Lagged, table: Array, lags: Sequence[Array], radii: Array) -> bool:
+    """Whether whole steps hide the kernel's shape beyond the block, as they do a cycle that is one step long."""
+    between = [own[_HALF : -_HALF : 1 + len(own) // 16] + 0.38 for own in lags]
+    filtered = reduce(lambda t, k: along(lagrange(lags[k], between[k], ORDER), t, k), range(len(lags)), table)
+    beyond = reduce(np.logical_or, (abs(own) > radius for own, radius in zip(np.ix_(*between), radii, strict=True)))
+    missed = abs(lagged.table(between) - filtered)[beyond].max(initial=0.0)
+    return bool(missed > 1000 * ROUNDING * max(table.max(), -table.min()))
 
 
 def _cut(grid: Array, lows: Array, spans: Sequence[Span]) -> Array:
