@@ -25,8 +25,6 @@ BOUND_NOTE = (
     f"The standard error is an upper bound: it comes from the {BOUND_NEIGHBOURS} nearest observations, plus the "
     "uncertainty of the trend."
 )
-BOUND_SECONDS = 4e-6
-"""The nominal time of a bound where many targets share their neighbours."""
 _BOXES, _LARGE = 64, 48
 """Boxes whose systems are solved together, and the targets beyond which a box is large."""
 _PANEL = 4

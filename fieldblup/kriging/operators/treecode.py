@@ -79,7 +79,7 @@ class Treecode:
     @staticmethod
     def work(kernel: Kernel, sources: int, targets: int) -> float:
         """In evaluations of the kernel."""
-        return float(60 * _ORDER ** len(kernel.coordinates) * sources + 100 * targets)
+        return float(60 * _ORDER ** len(kernel.coordinates) * sources + 40 * targets)
 
     @classmethod
     def of(cls, kernel: Kernel, source: Sites, target: Sites) -> Treecode | None:

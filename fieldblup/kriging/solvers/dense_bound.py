@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fieldblup import limits
-from fieldblup.kriging.neighbourhoods import BOUND_NOTE, BOUND_SECONDS, Neighbourhoods
+from fieldblup.kriging.neighbourhoods import BOUND_NEIGHBOURS, BOUND_NOTE, Neighbourhoods
 from fieldblup.kriging.operators.transfer import Transfer
 from fieldblup.kriging.operators.treecode import Treecode
 from fieldblup.kriging.solvers.base import ENTRY, Cost, Evaluation, Plan, Structure, dense_cost
@@ -32,7 +32,8 @@ class DenseBound(Dense):
             return None
         work = partial(Treecode.work, kernel)
         once, each = (work(size, 0), work(0, 1)) if Treecode.suits(kernel) else (0, size)
-        cost = replace(dense_cost(size), per_target=0.0) + Cost(ENTRY * once, 0.0, ENTRY * each + BOUND_SECONDS)
+        bounded = replace(dense_cost(size), per_target=dense_cost(BOUND_NEIGHBOURS).per_target)
+        cost = bounded + Cost(ENTRY * once, 0.0, ENTRY * each)
         return Plan(cls.name, partial(cls, structure), cost, preferred=False, error_is_bound=True)
 
     def __init__(self, structure: Structure) -> None:
