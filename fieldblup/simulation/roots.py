@@ -81,8 +81,10 @@ class ChainRoot(Root):
         scale = np.sqrt(np.maximum(np.einsum("kii->ki", spread), 0.0))[..., None]
         safe = np.where(scale > 0, scale, 1.0)  # scaling keeps the root accurate however short a step is
         values, vectors = np.linalg.eigh(spread / safe / safe.mT)
-        self._kicks = scale * times(vectors * np.sqrt(np.maximum(values, 0.0))[:, None, :], vectors.mT)
-        self._transition = np.concatenate([np.zeros_like(spread[:1]), transition])
+        kicks = scale * times(vectors * np.sqrt(np.maximum(values, 0.0))[:, None, :], vectors.mT)
+        transition = np.concatenate([np.zeros_like(spread[:1]), transition])
+        # In the layout that a pickle gives them, so that a worker rounds alike.
+        self._kicks, self._transition = np.ascontiguousarray(kicks), np.ascontiguousarray(transition)
         self.inputs, self._rows = len(knots) * process.size, knot * process.size + probe.order
         self._units = np.reshape(process.units[probe.order] * kernel.terms[0].sill ** 0.5, (-1, 1))
 
