@@ -49,7 +49,9 @@ class Design(Immutable):
 
     _conditioned: Conditioned
 
-    def __init__(self, conditioned: Conditioned) -> None:
+    def __init__(self, field: Any) -> None:
+        """From a `Field`, or from what that holds."""
+        conditioned = field if isinstance(field, Conditioned) else field._conditioned
         _check_plain(conditioned.layout.model)
         vars(self)["_conditioned"] = conditioned
 

@@ -16,6 +16,11 @@ GRID = {"x": np.array([0.0, 1, 3]), "y": np.array([2.0, 0])}
 TARGET = {"x": [-1, 1, 2.2], "y": [0.0, 5]}
 
 
+def test_a_design_can_be_made_from_a_field():
+    field = fb.Model(KERNEL).condition(xr.DataArray(np.ones((3, 2)), GRID))
+    np.testing.assert_allclose(fb.Design(field).standard_error(TARGET), field.predict(TARGET).standard_error, atol=1e-7)
+
+
 def test_a_design_has_the_errors_of_its_field():
     data = xr.DataArray(np.random.default_rng(0).normal(size=(2, 3, 2)), {"day": [1, 2], **GRID})
     data[:, 1, 1] = np.nan
