@@ -55,18 +55,18 @@ class Toeplitz:
             out = scipy.fft.fft(out, self.spans[dim].length, dim, overwrite_x=True, workers=self._workers)
         return np.asarray(out)
 
-    def spectrum(self, table: Array, firsts: Sequence[int] = ()) -> Array:
-        """Of a table over each span's `lags`, or over some runs of them from `firsts` on, with 0 at the others."""
-        out, firsts = table, firsts or [span.lags[0] for span in self.spans]
+    def spectrum(self, table: Array) -> Array:
+        """Of a table over each span's `lags`."""
+        out = table
         for dim in range(-1, -len(self.spans) - 1, -1):
             out = (scipy.fft.rfft if dim == -1 else scipy.fft.fft)(
-                self._wrapped(out, dim, firsts[dim]), axis=dim, overwrite_x=True, workers=self._workers
+                self._wrapped(out, dim), axis=dim, overwrite_x=True, workers=self._workers
             )
         return np.asarray(out)
 
-    def _wrapped(self, table: Array, dim: int, first: int) -> Array:
+    def _wrapped(self, table: Array, dim: int) -> Array:
         span, shape = self.spans[dim], list(table.shape)
-        shape[dim], start = span.length, int(first - span.first) % span.length
+        shape[dim], start = span.length, int(span.lags[0] - span.first) % span.length
         out, split = np.zeros(shape, table.dtype), min(span.length - start, table.shape[dim])
         circle, line = np.moveaxis(out, dim, 0), np.moveaxis(table, dim, 0)
         circle[start : start + split], circle[: len(line) - split] = line[:split], line[split:]
