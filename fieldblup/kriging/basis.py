@@ -18,7 +18,7 @@ from fieldblup.linalg.tensors import CACHED, Product, blocks, multiplied
 from fieldblup.linalg.threads import LARGE, for_each
 from fieldblup.measures.quadrature import adaptive, unit_rule
 from fieldblup.measures.sites import Functional, Sites, window
-from fieldblup.model.kernels.coregional import ByVariable, Coregional
+from fieldblup.model.kernels.coregional import Coregional, entry_of
 from fieldblup.model.kernels.markov import Vectorised
 from fieldblup.model.trend import DEGREES, Covariate, Function, Power, Trend, TrendTerm, terms_of
 
@@ -148,7 +148,7 @@ class Basis:
         self._seen: dict[str, dict[int, Array]] = {}
         """The classes of each categorical covariate that were observed, for each variable."""
         self._columns: list[_Column] = []
-        trends = list(trend.values()) if isinstance(trend, ByVariable) else [trend] * len(_labels(variables))
+        trends = [entry_of(trend, label) for label in _labels(variables)]
         self._means = np.array([one if isinstance(one, float) else 0.0 for one in trends])
         for code, (label, own) in enumerate(zip(_labels(variables), trends, strict=True)):
             columns = self._of_variable(own, channels, code)

@@ -13,7 +13,7 @@ from fieldblup.labelled.channels import Derivative
 from fieldblup.labelled.support import Support
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.regions import Cells, Interval
-from fieldblup.model.kernels.coregional import ByVariable, variables_of
+from fieldblup.model.kernels.coregional import entry_of, variables_of
 from fieldblup.model.several_transforms import Several
 from fieldblup.model.specification import Specification
 from fieldblup.model.transforms import BoxCox, Identity, NormalScore, Transform, transform_of
@@ -56,9 +56,7 @@ def transform_for(
         return Identity()
     if (variables := variables_of(model.kernel)) is None:
         return _ready(transform_of(model.transform), channels[()])
-    given = (
-        model.transform if isinstance(model.transform, ByVariable) else dict.fromkeys(variables.labels, model.transform)
-    )
+    given = {label: entry_of(model.transform, label) for label in variables.labels}
     own = tuple(_ready(transform_of(one), channels[()].sel({variables.name: label})) for label, one in given.items())
     return own[0] if len(set(own)) == 1 else Several(variables.replace(matrix=None), own)
 

@@ -5,7 +5,7 @@ import xarray as xr
 
 from fieldblup.kriging.stack import Stack
 from fieldblup.labelled.layout import Layout
-from fieldblup.model.kernels.coregional import ByVariable
+from fieldblup.model.kernels.coregional import entry_of
 from fieldblup.model.kernels.intrinsic import intrinsic_factor
 
 
@@ -48,5 +48,5 @@ def _known_means(layout: Layout) -> dict[str, float]:
     trend = layout.model.trend
     if layout.variables is None:
         return {"constant": trend} if isinstance(trend, float) else {}
-    trends = trend if isinstance(trend, ByVariable) else dict.fromkeys(layout.variables.labels, trend)
+    trends = {label: entry_of(trend, label) for label in layout.variables.labels}
     return {f"{label}: constant": one for label, one in trends.items() if isinstance(one, float)}

@@ -17,7 +17,7 @@ from fieldblup.labelled.roles import horizontal
 from fieldblup.labelled.scales import scale_for
 from fieldblup.labelled.units import ratio, unit_of
 from fieldblup.linalg.arrays import Array
-from fieldblup.model.kernels.coregional import ByVariable, Coregional, Label, places_of, variables_of
+from fieldblup.model.kernels.coregional import Coregional, Label, entry_of, places_of, variables_of
 from fieldblup.model.specification import Specification
 from fieldblup.model.trend import covariate_names
 
@@ -46,8 +46,8 @@ def observed(model: Specification, data: Any, derivatives: Derivatives) -> dict[
     if marked := [label for label, channels in parts.items() if list(channels) != [()]]:
         raise InputError(f"{marked[0]!r} is marked as a derivative, which cannot be used with several variables.")
     arrays = {label: channels[()] for label, channels in parts.items()}
-    trends = model.trend if isinstance(model.trend, ByVariable) else dict.fromkeys(arrays, model.trend)
-    return {(): joined(arrays, variables.name, places, {label: covariate_names(one) for label, one in trends.items()})}
+    drift = {label: covariate_names(entry_of(model.trend, label)) for label in arrays}
+    return {(): joined(arrays, variables.name, places, drift)}
 
 
 def _by_label(data: Any, variables: Coregional, places: Sequence[str], drift: Sequence[str]) -> dict[Label, Any]:

@@ -20,7 +20,7 @@ from fieldblup.labelled.variograms.residuals import Residuals
 from fieldblup.labelled.variograms.table import Binned, Variogram
 from fieldblup.linalg.arrays import Array
 from fieldblup.model.kernels import Coregional, Kernel, Nugget, Sum
-from fieldblup.model.kernels.coregional import ByVariable, places_of, split, variables_of
+from fieldblup.model.kernels.coregional import entry_of, places_of, split, variables_of
 from fieldblup.model.kernels.nugget import spelled_out
 
 DIM, OTHER_DIM = "variable", "other_variable"
@@ -53,7 +53,7 @@ class CrossVariogram(Binned):
         codes = [variables.code(label, "The cross-variogram") for label in labels]
         model = model if isinstance(model, Model) else Model(kernel, transform=self._transforms)
         model._check_complete()
-        if (theirs := {label: _own(model.transform, label) for label in labels}) != self._transforms:
+        if (theirs := {label: entry_of(model.transform, label) for label in labels}) != self._transforms:
             raise InputError(f"The variograms have the transforms {self._transforms}, and the model {theirs}.")
         coords, total = {DIM: labels, OTHER_DIM: labels}, xr.DataArray(0.0)
         noise = xr.DataArray(model.noise)
@@ -69,10 +69,6 @@ class CrossVariogram(Binned):
     def __repr__(self) -> str:
         along, count = self._table.attrs["along"], self._table.sizes["lag"]
         return f"<Cross-variograms of {listed(self._transforms)} along {along} in {count} bins>"
-
-
-def _own(part: Any, label: Any) -> Any:
-    return part[label] if isinstance(part, ByVariable) else part
 
 
 def cross_variogram(
@@ -114,7 +110,7 @@ def cross_variogram(
     model = Model(Coregional(DIM, labels) * Nugget(names), trend, transform=transform)
     joined = observed(model, data, None)[()]
     each = [
-        Residuals(joined.sel({DIM: one}), names, _own(model.trend, one), _own(model.transform, one), sphere)
+        Residuals(joined.sel({DIM: one}), names, entry_of(model.trend, one), entry_of(model.transform, one), sphere)
         for one in labels
     ]
     edges = edges_of(bins, cutoff, each[0].timed, max(one.cutoff for one in each))
@@ -127,7 +123,7 @@ def cross_variogram(
     check_any(table["pairs"].values, edges[-1])
     single = Variogram(each[0].described(tables[0, 0], "Variogram", ""), each[0].layout.scales, sphere, None, {})
     table = each[0].described(table, "", "pairs of sites that have both variables", semivariance=("semivariance", None))
-    transforms = {label: _own(model.transform, label) for label in labels}
+    transforms = {label: entry_of(model.transform, label) for label in labels}
     return CrossVariogram(table.assign_attrs(title="Variograms and cross-variograms"), single, transforms)
 
 

@@ -229,6 +229,11 @@ def entries_of(part: Any) -> list[Any]:
     return list(part.values()) if isinstance(part, ByVariable) else [part]
 
 
+def entry_of(part: Any, label: Any) -> Any:
+    """That of a part of a model for one variable."""
+    return part[label] if isinstance(part, ByVariable) else part
+
+
 def by_variable(given: Mapping[Any, Any], kernel: Kernel, what: str, default: Any, checked: Any) -> Any:
     """A mapping by variable, with each entry `checked`; or the one entry, if all agree."""
     if (variables := variables_of(kernel)) is None:
