@@ -17,10 +17,7 @@ import scipy
 from fieldblup.errors import SolverError
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.cholesky import CURE
-from fieldblup.linalg.tensors import blocks
-
-_CACHED = 2**17
-"""The numbers that stay near the processor from one product to the next."""
+from fieldblup.linalg.tensors import CACHED, blocks
 
 
 class Modes:
@@ -91,7 +88,7 @@ class Modes:
     def solve(self, grids: Array) -> Array:
         """QY."""
         out = np.empty(grids.shape, dtype=self.dtype)
-        for run in blocks(len(grids), self._precisions.size, _CACHED):
+        for run in blocks(len(grids), self._precisions.size, CACHED):
             modes = self._time.T @ (grids[run].reshape(-1, self.shape[1]) @ self._space).reshape(-1, *self.shape)
             correction = self._correction(modes)
             modes *= self._precisions
@@ -103,7 +100,7 @@ class Modes:
         """Grids whose covariance is Q."""
         grids, roots = rng.standard_normal((count, *self.shape), dtype=np.float32), np.sqrt(self._precisions)
         grids, shares = grids.astype(self.dtype, copy=False), self._spreads / (1 + self._spreads)
-        for run in blocks(count, roots.size, _CACHED):
+        for run in blocks(count, roots.size, CACHED):
             grids[run] = self._back(grids[run] * roots - self._correction(grids[run] / roots, shares))
         return grids
 

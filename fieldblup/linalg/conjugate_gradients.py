@@ -7,7 +7,7 @@ import numpy as np
 
 from fieldblup import progress
 from fieldblup.errors import SolverError
-from fieldblup.linalg.arrays import Array
+from fieldblup.linalg.arrays import Array, largest
 from fieldblup.linalg.tensors import blocks
 from fieldblup.linalg.threads import one_blas_thread
 
@@ -48,8 +48,8 @@ def conjugate_gradients(
                 steps += 1
                 advance()
             residual = right - times(x) if residual_at is None else residual_at(x)
-            misfit = _largest(approximate(residual) if preconditioned else residual)
-            size = np.maximum(scale, _largest(x)) if preconditioned else scale
+            misfit = largest(approximate(residual) if preconditioned else residual, 1)
+            size = np.maximum(scale, largest(x, 1)) if preconditioned else scale
             if not (failed := ~(misfit <= CONFIRMED * size)).any():
                 return x
     raise _failure(float((misfit[failed] / size[failed]).max()))
@@ -60,7 +60,7 @@ def solved_in_runs(times: Rows, right: Array, approximate: Rows) -> Array:
     """The same for any number of rows, as many at once as stay near the processor's cache."""
     x = np.empty(right.shape)
     for run in blocks(len(right), right.shape[1], 2**19):
-        x[run] = conjugate_gradients(times, right[run], approximate, _largest(right[run]))
+        x[run] = conjugate_gradients(times, right[run], approximate, largest(right[run], 1))
     return x
 
 
@@ -73,7 +73,7 @@ def iterations(
     previous: Array = np.ones(len(x), dtype=x.dtype)
     while True:
         step = approximate(residual) if preconditioned else residual
-        if not (still := _largest(step) > allowed[rows]).all():
+        if not (still := largest(step, 1) > allowed[rows]).all():
             rows, residual, step, direction, previous = (a[still] for a in (rows, residual, step, direction, previous))
         if not len(rows):
             return
@@ -87,10 +87,6 @@ def iterations(
             x[row] += by * along
         residual -= length[:, None] * image
         yield length * energy
-
-
-def _largest(rows: Array) -> Array:
-    return np.asarray(np.maximum(rows.max(axis=1), -rows.min(axis=1)))
 
 
 def _failure(misfit: float) -> SolverError:

@@ -15,7 +15,7 @@ import numpy as np
 
 from fieldblup.kriging.operators.lags import Lagged
 from fieldblup.kriging.operators.phases import MISS, ORDER, ROUNDING
-from fieldblup.linalg.arrays import Array
+from fieldblup.linalg.arrays import Array, largest
 from fieldblup.linalg.fft import Span, Toeplitz
 from fieldblup.linalg.lagrange import lagrange
 from fieldblup.linalg.tensors import Band, along, blocks
@@ -85,7 +85,7 @@ class Shifted:
 
 def _rough(table: Array, lags: Sequence[Array]) -> Array:
     """The largest lag along each axis at which a polynomial misses the table."""
-    floor, radii = ROUNDING * max(table.max(), -table.min()), np.zeros(table.ndim)
+    floor, radii = ROUNDING * largest(table), np.zeros(table.ndim)
     for k, size in enumerate(table.shape):
         misses = along(Band(np.arange(size - ORDER), np.tile(MISS, (size - ORDER, 1)), size), table, k)
         rough = np.abs(misses, out=misses) > floor
@@ -101,7 +101,7 @@ def _is_aliased(lagged: Lagged, table: Array, lags: Sequence[Array], radii: Arra
     filtered = reduce(lambda t, k: along(lagrange(lags[k], between[k], ORDER), t, k), range(len(lags)), table)
     beyond = reduce(np.logical_or, (abs(own) > radius for own, radius in zip(np.ix_(*between), radii, strict=True)))
     missed = abs(lagged.table(between) - filtered)[beyond].max(initial=0.0)
-    return bool(missed > 1000 * ROUNDING * max(table.max(), -table.min()))
+    return bool(missed > 1000 * ROUNDING * largest(table))
 
 
 def _cut(grid: Array, lows: Array, spans: Sequence[Span]) -> Array:

@@ -18,7 +18,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import blas, lapack
 
 from fieldblup.kriging.stationary.grid import EvenGrid
-from fieldblup.linalg.arrays import Array
+from fieldblup.linalg.arrays import Array, largest
 from fieldblup.linalg.cholesky import rounded_cholesky
 from fieldblup.linalg.tensors import blocks
 from fieldblup.linalg.threads import THREADS, for_each, one_blas_thread
@@ -119,7 +119,7 @@ class Multiscale:
 
     def solve(self, values: Array) -> Array:
         """For rows over the observations."""
-        sizes = np.maximum(values.max(axis=1), -values.min(axis=1)).clip(1e-300)[:, None]
+        sizes = largest(values, 1).clip(1e-300)[:, None]
         scaled = np.divide(values, sizes, out=np.empty(values.shape, self._kind), casting="same_kind")
         sums = np.zeros((THREADS if values.size > _CACHED else 1, *values.shape), self._kind)
 

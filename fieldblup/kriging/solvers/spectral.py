@@ -17,7 +17,7 @@ from fieldblup.kriging.lattice import Lattice, is_one_long_axis
 from fieldblup.kriging.mse import total
 from fieldblup.kriging.solvers.base import Evaluation, FilledPlan, Structure, joint_order, lattice_cost
 from fieldblup.kriging.solvers.rotated import Rotated
-from fieldblup.linalg.arrays import Array
+from fieldblup.linalg.arrays import Array, largest
 from fieldblup.linalg.cache import Cache
 from fieldblup.linalg.eigenvectors import LONG
 from fieldblup.linalg.low_rank import low_rank
@@ -247,6 +247,6 @@ def _modes_in_use(projections: Sequence[Array]) -> slice:
     """The eigenvectors, in ascending order, from the first on which some target is more than rounding error."""
     if projections[0].shape[1] <= limits.VARIABLES:  # variables differ in their units, so none of theirs is small
         return slice(0, None)
-    largest = (np.maximum(one.max(axis=0), -one.min(axis=0)) for one in projections)
-    reach = np.max([one / (one.max() or 1.0) for one in largest], axis=0)
+    sizes = (largest(one, 0) for one in projections)
+    reach = np.max([one / (one.max() or 1.0) for one in sizes], axis=0)
     return slice(int(np.argmax(reach > 2e-14)), None)
