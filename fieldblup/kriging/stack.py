@@ -116,6 +116,10 @@ class Group:
     """One row per slice."""
     key: bytes
 
+    def keeping(self, keep: Array) -> Group:
+        """With the observations where a boolean vector is true."""
+        return replace(self, observations=self.observations.keeping(keep), values=self.values[:, keep])
+
 
 def grouped(problem: Problem, readings: Sequence[Readings]) -> list[Group]:
     """The slices that have any data, with their noise-free repeats merged."""

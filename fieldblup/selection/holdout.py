@@ -85,8 +85,7 @@ class Holdout:
     def training(self, sample: Sample) -> Sample:
         """What is left of the sample."""
         pairs = zip(sample.groups, self.kept, strict=True)
-        groups = [replace(g, observations=g.observations.keeping(keep), values=g.values[:, keep]) for g, keep in pairs]
-        return replace(sample, groups=groups)
+        return replace(sample, groups=[group.keeping(keep) for group, keep in pairs])
 
 
 def among(observations: Observations) -> Sites | None:

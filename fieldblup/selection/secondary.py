@@ -87,7 +87,7 @@ class _Trial:
         used[np.vstack([*index, rows])] = True
         place = np.append(np.cumsum(used[:-1]) - 1, -1)
         self.sites = rows
-        self.group, self.rows, self.index = _keeping(group, used[:-1]), place[rows], [place[one] for one in index]
+        self.group, self.rows, self.index = group.keeping(used[:-1]), place[rows], [place[one] for one in index]
 
     def errors(self, sample: Sample, kernel: Kernel, noise: Noise, together: bool) -> Sequence[Array]:
         """The values, errors, standard errors and sites. Where the neighbours cannot tell the trend, NaN."""
@@ -124,11 +124,7 @@ def _balanced(group: Group, name: str, metric: Kernel) -> Group:
             keep[members] = False
             keep[rng.choice(members, spare, replace=False)] = True
             keep[members[Neighbourhoods(metric, sites.take(members), np.array(0.0)).nearest(first, 2)]] = True
-    return group if keep.all() else _keeping(group, keep)
-
-
-def _keeping(group: Group, keep: Array) -> Group:
-    return replace(group, observations=group.observations.keeping(keep), values=group.values[:, keep])
+    return group if keep.all() else group.keeping(keep)
 
 
 def together(sample: Sample, task: Task[M], candidates: Mapping[str, M]) -> tuple[Fit[M] | None, str]:

@@ -37,6 +37,11 @@ class Evaluation:
     variance: list[Product] = field(default_factory=list)
     """LL′K − ∫LK dζ, as the sum of all rows."""
 
+    @classmethod
+    def stacked(cls, sums: Array, slices: int, variance: Array) -> Evaluation:
+        """From the integrals of so many slices and then of the functions, and a variance in one array."""
+        return cls(sums[:slices], [sums[slices:]], [[variance[None]]])
+
 
 @dataclass(frozen=True)
 class Cost:

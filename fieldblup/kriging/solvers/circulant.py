@@ -211,7 +211,7 @@ class Circulant(LatticeSolver):
         if not error:
             return Evaluation(values)
         variance = self._kernel.diagonal(target) - explained.reshape(target.shape)
-        return Evaluation(values[: len(loaded)], [values[len(loaded) :]], [[variance[None]]])
+        return Evaluation.stacked(values, len(loaded), variance)
 
     def cost(self, target: Sites, rows: int) -> int:
         return target.size * (rows + 2) // 2

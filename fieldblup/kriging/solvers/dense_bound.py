@@ -45,7 +45,7 @@ class DenseBound(Dense):
         sums = Transfer(self._kernel, self._sites, target)(both)
         if not error:
             return Evaluation(sums)
-        return Evaluation(sums[: len(loaded)], [sums[len(loaded) :]], [[self._near.bound(target, where)[None]]])
+        return Evaluation.stacked(sums, len(loaded), self._near.bound(target, where))
 
     def cost(self, target: Sites, rows: int) -> int:
         return target.size * (rows + 6) // 2

@@ -75,7 +75,7 @@ class Iterative(DualSolver):
         values = np.asarray(sum(Transfer(self._kernel, grid.sites, target)(source) for grid, source in pairs))
         if not error:
             return Evaluation(values)
-        return Evaluation(values[: len(loaded)], [values[len(loaded) :]], [[self._near.bound(target, where)[None]]])
+        return Evaluation.stacked(values, len(loaded), self._near.bound(target, where))
 
     def cost(self, target: Sites, rows: int) -> int:
         return target.size * (rows + 6) // 2

@@ -202,7 +202,7 @@ class OnRecord(Solver):
         values = values[:, step, place]
         if not error:
             return Evaluation(values)
-        return Evaluation(values[: len(loaded)], [values[len(loaded) :]], [[variance[step, place][None]]])
+        return Evaluation.stacked(values, len(loaded), variance[step, place])
 
     def _product(self, target: Sites) -> tuple[int, int]:
         (times, _), (sites, _) = self._record.split(target)
