@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 from fieldblup import accessor as accessor  # registers `.blup` on xarray objects
 from fieldblup.errors import FieldblupWarning, InputError, SolverError
-from fieldblup.labelled.automatic import auto_model
-from fieldblup.labelled.design import Design
+from fieldblup.labelled.auto.automatic import auto_model
+from fieldblup.labelled.designs.design import Design
+from fieldblup.labelled.designs.measure import Measure
 from fieldblup.labelled.field import Field
-from fieldblup.labelled.measure import Measure
 from fieldblup.labelled.model import Model
 from fieldblup.measures.regions import Cells, Interval
 from fieldblup.model.kernels import (
@@ -38,7 +38,7 @@ from fieldblup.model.trend import Covariate, Function, Power
 if TYPE_CHECKING:
     from fieldblup import plot
     from fieldblup.io import read, write
-    from fieldblup.labelled.scores import scores
+    from fieldblup.labelled.tasks.scores import scores
     from fieldblup.labelled.variograms.cross import CrossVariogram, cross_variogram
     from fieldblup.labelled.variograms.estimate import variogram
     from fieldblup.labelled.variograms.table import Variogram
@@ -53,7 +53,7 @@ _ON_FIRST_USE = {
     "cross_variogram": "fieldblup.labelled.variograms.cross",
     "Variogram": "fieldblup.labelled.variograms.table",
     "read": "fieldblup.io",
-    "scores": "fieldblup.labelled.scores",
+    "scores": "fieldblup.labelled.tasks.scores",
     "variogram": "fieldblup.labelled.variograms.estimate",
     "variogram_cloud": "fieldblup.labelled.variograms.views",
     "variogram_map": "fieldblup.labelled.variograms.views",

@@ -8,19 +8,19 @@ from typing import Any
 
 import xarray as xr
 
+from fieldblup.calls.filling import LIMITS, chosen_field, fill_gaps, predict_at
+from fieldblup.calls.gap_limits import check_limits
 from fieldblup.errors import InputError, listed
-from fieldblup.labelled.along import along_for, as_target, asked_of
-from fieldblup.labelled.channels import matched
-from fieldblup.labelled.decoding import decoded
+from fieldblup.geo.links import LINKS, linked, with_links
+from fieldblup.geo.roles import default_along, horizontal
+from fieldblup.labelled.auto.secondary import given_field
 from fieldblup.labelled.field import Field
-from fieldblup.labelled.filling import LIMITS, chosen_field, fill_gaps, predict_at
-from fieldblup.labelled.geometries import are_geometries
-from fieldblup.labelled.links import LINKS, linked, with_links
+from fieldblup.labelled.inputs.channels import matched
+from fieldblup.labelled.inputs.decoding import decoded
 from fieldblup.labelled.model import SOLVING, Model
-from fieldblup.labelled.outputs import OUTPUTS, PREDICTION, STANDARD_ERROR, asked_for
-from fieldblup.labelled.roles import default_along, horizontal
-from fieldblup.labelled.secondary import given_field
-from fieldblup.labelled.series_masks import check_limits
+from fieldblup.labelled.targets.along import along_for, as_target, asked_of
+from fieldblup.labelled.targets.geometries import are_geometries
+from fieldblup.labelled.targets.outputs import OUTPUTS, PREDICTION, STANDARD_ERROR, asked_for
 from fieldblup.model.kernels import Kernel
 from fieldblup.model.kernels.coregional import places_of, variables_of
 from fieldblup.model.trend import Covariate, covariate_names

@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from fieldblup.errors import InputError, listed
-from fieldblup.labelled.automatic import auto_model
+from fieldblup.labelled.auto.automatic import auto_model
 from fieldblup.labelled.model import Model
-from fieldblup.labelled.outputs import PREDICTION, STANDARD_ERROR
+from fieldblup.labelled.targets.outputs import PREDICTION, STANDARD_ERROR
 from fieldblup.linalg.arrays import Array
 from fieldblup.model.kernels import Kernel
 from fieldblup.model.trend import covariate_names

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import fieldblup as fb
-from fieldblup.labelled.layout import Layout
+from fieldblup.labelled.inputs.layout import Layout
 
 KERNEL = fb.Matern32("y", length=3) * fb.Matern32("x", length=4)
 MODEL = fb.Model(KERNEL, noise=0.04)

@@ -13,7 +13,7 @@ from command_line import refused, run
 
 import fieldblup as fb
 from fieldblup.io import formats
-from fieldblup.io.frames import table_of
+from fieldblup.io.tables.frames import table_of
 from fieldblup.kriging import solvers
 from fieldblup.kriging.solvers.base import DualSolver, Evaluation, Plan, dense_cost
 from fieldblup.model import kernels
@@ -116,7 +116,7 @@ def test_a_format(monkeypatch):
         read=lambda path, options: table_of(pd.read_json(path), path, options),
         write=lambda result, path, options: result.to_dataframe().reset_index().to_json(path, double_precision=15),
     )
-    monkeypatch.setitem(sys.modules, "fieldblup.io.pandas_json", module)
+    monkeypatch.setitem(sys.modules, "fieldblup.io.drivers.pandas_json", module)
     added = formats.Format("Pandas' JSON", "pandas_json", (".pjson",), writable=True)
     monkeypatch.setattr(formats, "FORMATS", (*formats.FORMATS, added))
     fb.write(DATA.drop_attrs(), "in.pjson")

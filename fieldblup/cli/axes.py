@@ -8,8 +8,8 @@ import xarray as xr
 
 from fieldblup import limits
 from fieldblup.errors import InputError, listed, warn
-from fieldblup.io.layout import CALENDAR_NAMES, LABEL_NAMES, LISTED
-from fieldblup.labelled.roles import default_along, horizontal, is_identifier, is_position, is_time, is_vertical
+from fieldblup.geo.roles import default_along, horizontal, is_identifier, is_position, is_time, is_vertical
+from fieldblup.io.tables.layout import CALENDAR_NAMES, LABEL_NAMES, LISTED
 
 _STEADY = 0.15
 """The share of the usual step by which most steps of a time series differ from it at most: months do by a tenth."""

@@ -11,6 +11,7 @@ import click
 import fieldblup as fb
 from fieldblup import atomic, progress
 from fieldblup.accessor import filled
+from fieldblup.calls.gap_limits import check_limits
 from fieldblup.cli import checks, outputs, regions
 from fieldblup.cli.inputs import SeveralVariables, read_input
 from fieldblup.cli.job import Job, prepare
@@ -18,12 +19,11 @@ from fieldblup.cli.options import PATH, Command, Distribution, Gaps, Method, Out
 from fieldblup.cli.report import write_report
 from fieldblup.cli.summary import understood
 from fieldblup.errors import InputError
+from fieldblup.geo.names import match
 from fieldblup.io import formats
-from fieldblup.io.names import match
 from fieldblup.io.options import Writing
 from fieldblup.io.sample import terrain
 from fieldblup.io.writing import check_output
-from fieldblup.labelled.series_masks import check_limits
 
 ARGUMENTS = "fieldblup.arguments"
 """The key in the context's `meta` of the command line as it was typed."""

@@ -9,8 +9,8 @@ import xarray as xr
 from fieldblup.cli import ranges
 from fieldblup.cli.inputs import Input
 from fieldblup.errors import InputError, listed
-from fieldblup.labelled.crs import is_geographic
-from fieldblup.labelled.roles import comes_round
+from fieldblup.geo.crs import is_geographic
+from fieldblup.geo.roles import comes_round
 
 _LEAST_STEPS = 200
 """Along the longer side of a map whose step is not given."""

@@ -8,10 +8,10 @@ from dask.tokenize import tokenize
 
 from fieldblup.cli.inputs import Input
 from fieldblup.errors import InputError
-from fieldblup.io.names import find
-from fieldblup.labelled.crs import crs_of, displacement, grid_mappings, is_geographic
-from fieldblup.labelled.roles import horizontal
-from fieldblup.labelled.units import ratio, unit_of
+from fieldblup.geo.crs import crs_of, displacement, grid_mappings, is_geographic
+from fieldblup.geo.names import find
+from fieldblup.geo.roles import horizontal
+from fieldblup.geo.units import ratio, unit_of
 
 
 def in_frame_of(found: Input, other: xr.Dataset, path: Path) -> xr.Dataset:

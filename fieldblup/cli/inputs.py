@@ -10,15 +10,15 @@ import xarray as xr
 from fieldblup.cli import axes
 from fieldblup.cli.options import Source, split
 from fieldblup.errors import InputError, listed
-from fieldblup.io.axes import unwrapped
-from fieldblup.io.layout import LISTED
-from fieldblup.io.names import find, match
+from fieldblup.geo.axes import unwrapped
+from fieldblup.geo.crs import with_stated_crs
+from fieldblup.geo.links import linked
+from fieldblup.geo.names import find, match
+from fieldblup.geo.roles import horizontal, is_vertical
 from fieldblup.io.options import Reading
 from fieldblup.io.positions import with_indices, with_plane
 from fieldblup.io.reading import read_chosen
-from fieldblup.labelled.crs import with_stated_crs
-from fieldblup.labelled.links import linked
-from fieldblup.labelled.roles import horizontal, is_vertical
+from fieldblup.io.tables.layout import LISTED
 
 
 class SeveralVariables(InputError):

@@ -9,6 +9,7 @@ import click
 import xarray as xr
 
 import fieldblup as fb
+from fieldblup.calls.filling import chosen_field, predict_at
 from fieldblup.cli.distribution import choices, with_choices
 from fieldblup.cli.inputs import Input, cell_bounds, read_input
 from fieldblup.cli.layers import Layer, wanted_cells, with_covariates
@@ -18,14 +19,13 @@ from fieldblup.cli.secondary import layers_of, read_secondary
 from fieldblup.cli.summary import understood
 from fieldblup.cli.targets import Targets, along_like, in_place, targets_of
 from fieldblup.errors import InputError, listed, warn
+from fieldblup.geo.axes import unwrapped
+from fieldblup.geo.crs import grid_mappings, is_geographic
+from fieldblup.geo.names import match
+from fieldblup.geo.position_names import named_pair
 from fieldblup.io import formats
-from fieldblup.io.axes import unwrapped
-from fieldblup.io.names import match
-from fieldblup.labelled.automatic import auto_model
-from fieldblup.labelled.crs import grid_mappings, is_geographic
-from fieldblup.labelled.filling import chosen_field, predict_at
-from fieldblup.labelled.position_names import named_pair
-from fieldblup.labelled.secondary import given_field
+from fieldblup.labelled.auto.automatic import auto_model
+from fieldblup.labelled.auto.secondary import given_field
 from fieldblup.model.kernels.coregional import places_of
 from fieldblup.model.trend import terms_of
 

@@ -15,8 +15,8 @@ from fieldblup.cli.projection import Projection, of_other
 from fieldblup.cli.sampling import sampled
 from fieldblup.cli.targets import Targets
 from fieldblup.errors import InputError, listed, warn
-from fieldblup.io.layout import LISTED
-from fieldblup.labelled.roles import horizontal
+from fieldblup.geo.roles import horizontal
+from fieldblup.io.tables.layout import LISTED
 
 
 @dataclass(frozen=True)

@@ -17,11 +17,11 @@ from fieldblup.cli.distribution import numbers
 from fieldblup.cli.job import Job
 from fieldblup.cli.options import Output
 from fieldblup.errors import InputError
+from fieldblup.geo.axes import evened, in_map_order, map_dims
+from fieldblup.geo.links import with_links
 from fieldblup.io import formats, tiles, write
-from fieldblup.io.axes import evened, in_map_order, map_dims
 from fieldblup.io.options import Reading, Writing
-from fieldblup.labelled.links import with_links
-from fieldblup.labelled.outputs import PREDICTION
+from fieldblup.labelled.targets.outputs import PREDICTION
 
 _TILE_CELLS = 2**20
 

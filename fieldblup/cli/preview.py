@@ -15,7 +15,7 @@ from fieldblup.cli.job import Job
 from fieldblup.cli.layers import with_covariates
 from fieldblup.cli.options import Where
 from fieldblup.cli.targets import Targets, targets_of
-from fieldblup.labelled.roles import is_time
+from fieldblup.geo.roles import is_time
 
 _SIDE = 120
 """About so many targets along each side of a map. A series has ten times as many."""

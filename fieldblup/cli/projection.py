@@ -12,10 +12,10 @@ import xarray as xr
 from fieldblup import limits
 from fieldblup.cli.inputs import Input, read_beside
 from fieldblup.errors import InputError, listed
-from fieldblup.io.names import find
-from fieldblup.labelled import crs as systems
-from fieldblup.labelled.links import BOUNDS, linked
-from fieldblup.labelled.roles import horizontal, is_horizontal
+from fieldblup.geo import crs as systems
+from fieldblup.geo.links import BOUNDS, linked
+from fieldblup.geo.names import find
+from fieldblup.geo.roles import horizontal, is_horizontal
 
 if TYPE_CHECKING:
     from pyproj import CRS

@@ -14,8 +14,8 @@ import xarray as xr
 
 from fieldblup import limits
 from fieldblup.errors import InputError
-from fieldblup.io.axes import even_step, unwrapped
-from fieldblup.labelled.roles import comes_round, is_time
+from fieldblup.geo.axes import even_step, unwrapped
+from fieldblup.geo.roles import comes_round, is_time
 
 
 @dataclass(frozen=True)

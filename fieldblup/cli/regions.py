@@ -20,14 +20,15 @@ from fieldblup.cli.projection import of_other
 from fieldblup.cli.targets import planned
 from fieldblup.errors import InputError, listed, warn
 from fieldblup.extras import require
-from fieldblup.io import formats, geojson
-from fieldblup.io.columns import escaped
+from fieldblup.geo.crs import grid_mappings
+from fieldblup.io import formats
+from fieldblup.io.drivers import geojson
+from fieldblup.io.drivers.table import record_of
 from fieldblup.io.levels import one_variable_a_level
-from fieldblup.io.table import record_of
-from fieldblup.labelled.crs import grid_mappings
-from fieldblup.labelled.geometries import check_geometries
-from fieldblup.labelled.outputs import STANDARD_ERROR
-from fieldblup.labelled.regions import DIM
+from fieldblup.io.tables.columns import escaped
+from fieldblup.labelled.targets.geometries import check_geometries
+from fieldblup.labelled.targets.outputs import STANDARD_ERROR
+from fieldblup.labelled.tasks.regions import DIM
 
 _DRIVERS = {".gpkg": "GPKG", ".geojson": "GeoJSON", ".fgb": "FlatGeobuf"}
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}

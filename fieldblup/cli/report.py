@@ -22,9 +22,9 @@ from fieldblup.cli.inputs import Input
 from fieldblup.cli.job import Job
 from fieldblup.cli.summary import described
 from fieldblup.errors import InputError
-from fieldblup.labelled.display import model_html
-from fieldblup.labelled.roles import is_time
-from fieldblup.labelled.validation import place_of
+from fieldblup.geo.roles import is_time
+from fieldblup.labelled.results.display import model_html
+from fieldblup.labelled.tasks.validation import place_of
 from fieldblup.markup import Html, tag
 from fieldblup.model.kernels.coregional import places_of, variables_of
 

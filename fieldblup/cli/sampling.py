@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 
 from fieldblup.errors import InputError
-from fieldblup.io.axes import unwrapped
-from fieldblup.labelled.roles import comes_round
+from fieldblup.geo.axes import unwrapped
+from fieldblup.geo.roles import comes_round
 
 
 def sampled(raster: xr.DataArray, at: dict[str, xr.Variable], classes: bool) -> xr.Variable:

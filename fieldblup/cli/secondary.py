@@ -14,7 +14,7 @@ from fieldblup.cli.layers import Layer, read_layer
 from fieldblup.cli.options import Source
 from fieldblup.cli.projection import Projection, reprojected
 from fieldblup.errors import InputError, listed
-from fieldblup.labelled.crs import grid_mappings
+from fieldblup.geo.crs import grid_mappings
 from fieldblup.model.kernels.coregional import variables_of
 
 

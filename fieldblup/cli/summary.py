@@ -5,7 +5,7 @@ import xarray as xr
 from fieldblup import limits
 from fieldblup.cli.inputs import Input
 from fieldblup.errors import InputError
-from fieldblup.labelled.crs import crs_of, grid_mappings, in_degrees
+from fieldblup.geo.crs import crs_of, grid_mappings, in_degrees
 
 
 def understood(found: Input, count_all: bool = False) -> str:

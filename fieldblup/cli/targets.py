@@ -14,14 +14,14 @@ from fieldblup.cli.frame import in_frame_of
 from fieldblup.cli.inputs import Input, read_beside
 from fieldblup.cli.options import Where
 from fieldblup.errors import InputError, listed, warn
+from fieldblup.geo.axes import even_step, unwrapped
+from fieldblup.geo.crs import is_geographic
+from fieldblup.geo.names import find, match
+from fieldblup.geo.position_names import LATITUDE_NAMES, LONGITUDE_NAMES, named_pair
+from fieldblup.geo.roles import horizontal, is_position, is_time, is_vertical
 from fieldblup.io import formats
-from fieldblup.io.axes import even_step, unwrapped
-from fieldblup.io.layout import LEVEL_NAMES
-from fieldblup.io.names import find, match
-from fieldblup.labelled.along import along_for, unused
-from fieldblup.labelled.crs import is_geographic
-from fieldblup.labelled.position_names import LATITUDE_NAMES, LONGITUDE_NAMES, named_pair
-from fieldblup.labelled.roles import horizontal, is_position, is_time, is_vertical
+from fieldblup.io.tables.layout import LEVEL_NAMES
+from fieldblup.labelled.targets.along import along_for, unused
 
 
 @dataclass(frozen=True)

@@ -20,9 +20,9 @@ from fieldblup.fitting.sample import Sample, with_noise
 from fieldblup.fitting.search import first_guess, search
 from fieldblup.fitting.vecchia import Vecchia
 from fieldblup.kriging.basis import Basis, TrendSpec
-from fieldblup.kriging.conditionals import Conditionals
+from fieldblup.kriging.near.conditionals import Conditionals
+from fieldblup.kriging.near.terms import Grid, vecchia_terms
 from fieldblup.kriging.stack import Group
-from fieldblup.kriging.terms import Grid, vecchia_terms
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.cholesky import CURE
 from fieldblup.model.kernels import Kernel

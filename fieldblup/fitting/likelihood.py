@@ -18,7 +18,7 @@ from fieldblup import limits
 from fieldblup.errors import InputError, SolverError
 from fieldblup.fitting.sample import with_noise
 from fieldblup.kriging.basis import Basis, TrendSpec
-from fieldblup.kriging.conditionals import Noise
+from fieldblup.kriging.near.conditionals import Noise
 from fieldblup.kriging.observations import Observations
 from fieldblup.kriging.solvers import Solver, Structure, choose
 from fieldblup.kriging.stack import Group

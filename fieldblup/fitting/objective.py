@@ -14,7 +14,7 @@ from fieldblup.fitting.likelihood import Deviance, Exact
 from fieldblup.fitting.parameters import Parameters
 from fieldblup.fitting.sample import Sample
 from fieldblup.fitting.vecchia import Vecchia
-from fieldblup.kriging.conditionals import Noise
+from fieldblup.kriging.near.conditionals import Noise
 from fieldblup.linalg.arrays import Array
 from fieldblup.model.kernels import Kernel
 

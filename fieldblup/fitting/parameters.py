@@ -12,7 +12,7 @@ import numpy as np
 
 from fieldblup.fitting import matrices
 from fieldblup.fitting.sample import Reach, Sample
-from fieldblup.kriging.conditionals import Derivative, Variable
+from fieldblup.kriging.near.conditionals import Derivative, Variable
 from fieldblup.linalg.arrays import Array
 from fieldblup.model.kernels import Factor, Kernel, PowerLaw, Stationary, Sum, Term
 from fieldblup.model.kernels.coregional import Coregional, variables_of

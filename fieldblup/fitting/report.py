@@ -13,7 +13,7 @@ import pandas as pd
 from fieldblup import markup
 from fieldblup.fitting.matrices import pairs
 from fieldblup.fitting.parameters import M
-from fieldblup.kriging.conditionals import Derivative
+from fieldblup.kriging.near.conditionals import Derivative
 from fieldblup.model.kernels import Factor, Stationary, Sum, Term
 from fieldblup.model.kernels.coregional import Coregional, variables_of
 from fieldblup.model.kernels.parameters import Duration, is_estimate

@@ -12,7 +12,7 @@ import numpy as np
 from fieldblup.errors import InputError, warn
 from fieldblup.fitting.windows import RUNS, UNLIKE, blocks_of, windowed
 from fieldblup.kriging.basis import TrendSpec
-from fieldblup.kriging.conditionals import Derivative, Noise, Variable, derivative_of
+from fieldblup.kriging.near.conditionals import Derivative, Noise, Variable, derivative_of
 from fieldblup.kriging.observations import Channel, Observations
 from fieldblup.kriging.stack import Group
 from fieldblup.linalg.arrays import Array

@@ -20,9 +20,9 @@ from fieldblup.fitting.report import Fit
 from fieldblup.fitting.sample import Sample
 from fieldblup.fitting.search import search
 from fieldblup.fitting.vecchia import Derivatives, Vecchia
-from fieldblup.kriging.conditionals import Noise
-from fieldblup.kriging.series_kernel import SeriesKernel
-from fieldblup.kriging.series_windows import surrounded
+from fieldblup.kriging.near.conditionals import Noise
+from fieldblup.kriging.series.kernel import SeriesKernel
+from fieldblup.kriging.series.windows import surrounded
 from fieldblup.kriging.solvers.series import Record
 from fieldblup.linalg.arrays import Array
 from fieldblup.model.kernels import Factor, Kernel, Nugget

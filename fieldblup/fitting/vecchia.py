@@ -14,8 +14,8 @@ from functools import cached_property
 import numpy as np
 
 from fieldblup.fitting.likelihood import Detrended, Deviance, deviance_of
-from fieldblup.kriging.conditionals import Conditionals, Noise, Pairs, Whitening
-from fieldblup.kriging.terms import Terms
+from fieldblup.kriging.near.conditionals import Conditionals, Noise, Pairs, Whitening
+from fieldblup.kriging.near.terms import Terms
 from fieldblup.linalg.arrays import Array
 from fieldblup.model.kernels import Kernel
 

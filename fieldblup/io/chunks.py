@@ -8,9 +8,9 @@ import xarray as xr
 
 from fieldblup import limits
 from fieldblup.errors import InputError
-from fieldblup.io.axes import evened
+from fieldblup.geo.axes import evened
+from fieldblup.geo.roles import default_along
 from fieldblup.io.options import Reading
-from fieldblup.labelled.roles import default_along
 
 
 def stamp_of(path: Path) -> object:

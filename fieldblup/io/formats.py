@@ -38,7 +38,7 @@ class Format:
 
     def load(self) -> ModuleType:
         """The module that reads and writes this format."""
-        module = f"fieldblup.io.{self.module}"
+        module = f"fieldblup.io.drivers.{self.module}"
         return require(module, self.extra, self.name) if self.extra else importlib.import_module(module)
 
 

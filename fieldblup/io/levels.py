@@ -2,7 +2,7 @@
 
 import xarray as xr
 
-from fieldblup.labelled.outputs import OUTPUTS
+from fieldblup.labelled.targets.outputs import OUTPUTS
 
 
 def one_variable_a_level(result: xr.Dataset) -> xr.Dataset:

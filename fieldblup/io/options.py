@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from fieldblup.io.names import find
-from fieldblup.labelled.position_names import PLAIN
+from fieldblup.geo.names import find
+from fieldblup.geo.position_names import PLAIN
 
 _POSITIONS = {name for kind in PLAIN for axis in kind for name in axis}
 

@@ -5,11 +5,11 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import xarray as xr
 
-from fieldblup.io.names import find, match, stand_ins
+from fieldblup.geo.names import find, match, stand_ins
+from fieldblup.geo.position_names import LATITUDE_NAMES, LONGITUDE_NAMES, angle_axis, named_pair, pairs
+from fieldblup.geo.roles import horizontal, is_horizontal, is_time, is_vertical
+from fieldblup.geo.units import unit_of
 from fieldblup.io.options import Reading
-from fieldblup.labelled.position_names import LATITUDE_NAMES, LONGITUDE_NAMES, angle_axis, named_pair, pairs
-from fieldblup.labelled.roles import horizontal, is_horizontal, is_time, is_vertical
-from fieldblup.labelled.units import unit_of
 
 _ROWS = ("row", "rows", "line", "j", "south_north", "ny")
 _COLUMNS = ("col", "cols", "column", "columns", "i", "west_east", "nx")

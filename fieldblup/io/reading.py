@@ -12,15 +12,16 @@ from dask.tokenize import tokenize
 
 from fieldblup import limits
 from fieldblup.errors import InputError, warn
-from fieldblup.io import archives, formats, rows, series
+from fieldblup.geo.crs import with_stated_crs
+from fieldblup.geo.names import find, match
+from fieldblup.io import archives, formats, series
 from fieldblup.io.chunks import chunked, stamp_of
-from fieldblup.io.columns import Table
-from fieldblup.io.frames import table_of
-from fieldblup.io.names import find, match
 from fieldblup.io.options import FAULT, Reading
 from fieldblup.io.positions import with_positions
-from fieldblup.labelled.crs import with_stated_crs
-from fieldblup.labelled.decoding import decoded_file
+from fieldblup.io.tables import rows
+from fieldblup.io.tables.columns import Table
+from fieldblup.io.tables.frames import table_of
+from fieldblup.labelled.inputs.decoding import decoded_file
 
 Choice = Callable[[xr.Dataset], Sequence[str] | None]
 

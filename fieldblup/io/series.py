@@ -7,9 +7,9 @@ import xarray as xr
 from dask.tokenize import tokenize
 
 from fieldblup.errors import InputError, listed
-from fieldblup.labelled.crs import grid_mappings
-from fieldblup.labelled.links import BOUNDS, linked
-from fieldblup.labelled.roles import is_time
+from fieldblup.geo.crs import grid_mappings
+from fieldblup.geo.links import BOUNDS, linked
+from fieldblup.geo.roles import is_time
 
 _FILE = "file"
 

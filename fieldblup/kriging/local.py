@@ -9,12 +9,12 @@ import numpy as np
 from fieldblup.errors import InputError
 from fieldblup.kriging.basis import Basis, TrendSpec
 from fieldblup.kriging.blup import Blue, centred, prior_variance
-from fieldblup.kriging.neighbourhoods import Neighbourhoods, Systems, compact_order, runs
+from fieldblup.kriging.near.neighbourhoods import Neighbourhoods, Systems, compact_order, runs
+from fieldblup.kriging.near.search import NEIGHBOURS, Search, finder
+from fieldblup.kriging.near.vecchia import Vecchia
 from fieldblup.kriging.operators.transfer import Transfer
 from fieldblup.kriging.predictor import Loaded, Predictor
-from fieldblup.kriging.search import NEIGHBOURS, Search, finder
 from fieldblup.kriging.solvers import Structure
-from fieldblup.kriging.vecchia import Vecchia
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.cholesky import CURE
 from fieldblup.linalg.threads import for_each

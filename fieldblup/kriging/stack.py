@@ -14,12 +14,12 @@ from fieldblup import limits, progress
 from fieldblup.errors import InputError, warn
 from fieldblup.kriging.basis import TrendSpec
 from fieldblup.kriging.blup import Blup
-from fieldblup.kriging.distance import Metric
 from fieldblup.kriging.local import LocalBlup
-from fieldblup.kriging.local_scale import LocalScale
+from fieldblup.kriging.near.distance import Metric
+from fieldblup.kriging.near.search import Search
 from fieldblup.kriging.observations import Channel, Observations
 from fieldblup.kriging.predictor import Loaded, Predictor
-from fieldblup.kriging.search import Search
+from fieldblup.kriging.scale.local_scale import LocalScale
 from fieldblup.kriging.solvers import Plan, Structure, choose
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.cache import Cache, footprint

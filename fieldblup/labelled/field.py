@@ -10,19 +10,19 @@ import xarray as xr
 
 from fieldblup import markup
 from fieldblup.errors import InputError
-from fieldblup.labelled.conditioned import Conditioned
-from fieldblup.labelled.design import Design
-from fieldblup.labelled.display import field_html, most_observations
-from fieldblup.labelled.geometries import are_geometries
+from fieldblup.labelled.designs.design import Design
 from fieldblup.labelled.immutable import Immutable
-from fieldblup.labelled.layout import Layout
-from fieldblup.labelled.outputs import asked_for, between_variables
-from fieldblup.labelled.regions import region_means
-from fieldblup.labelled.simulation import Simulation
-from fieldblup.labelled.targets import Request
-from fieldblup.labelled.trend_table import trend_table
-from fieldblup.labelled.validation import cross_validate
-from fieldblup.labelled.weighted_sums import weighted_sum
+from fieldblup.labelled.inputs.layout import Layout
+from fieldblup.labelled.results.conditioned import Conditioned
+from fieldblup.labelled.results.display import field_html, most_observations
+from fieldblup.labelled.results.trend_table import trend_table
+from fieldblup.labelled.targets.geometries import are_geometries
+from fieldblup.labelled.targets.outputs import asked_for, between_variables
+from fieldblup.labelled.targets.request import Request
+from fieldblup.labelled.tasks.regions import region_means
+from fieldblup.labelled.tasks.simulation import Simulation
+from fieldblup.labelled.tasks.validation import cross_validate
+from fieldblup.labelled.tasks.weighted_sums import weighted_sum
 
 
 class Field(Immutable):

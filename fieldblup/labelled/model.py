@@ -11,18 +11,19 @@ import xarray as xr
 from fieldblup import markup
 from fieldblup.errors import InputError, listed
 from fieldblup.fitting.report import Fit, Report
-from fieldblup.kriging.search import Search
-from fieldblup.labelled import estimation, unconditional
-from fieldblup.labelled.channels import Data, Derivatives
-from fieldblup.labelled.design import Design, planned
-from fieldblup.labelled.display import model_html, shown_noise
+from fieldblup.kriging.near.search import Search
+from fieldblup.labelled.designs.design import Design, planned
+from fieldblup.labelled.designs.planning import coarsest_grid
 from fieldblup.labelled.field import Field
 from fieldblup.labelled.immutable import Immutable
-from fieldblup.labelled.layout import Layout
-from fieldblup.labelled.noise import Noise, checked_noise, copied
-from fieldblup.labelled.planning import coarsest_grid
-from fieldblup.labelled.support import Support
-from fieldblup.labelled.variables import observed
+from fieldblup.labelled.inputs import estimation
+from fieldblup.labelled.inputs.channels import Data, Derivatives
+from fieldblup.labelled.inputs.layout import Layout
+from fieldblup.labelled.inputs.noise import Noise, checked_noise, copied
+from fieldblup.labelled.inputs.support import Support
+from fieldblup.labelled.inputs.variables import observed
+from fieldblup.labelled.results.display import model_html, shown_noise
+from fieldblup.labelled.tasks import unconditional
 from fieldblup.model import storage
 from fieldblup.model.kernels import Kernel
 from fieldblup.model.kernels.coregional import by_variable, check_variables, entries_of, places_of, variables_of

@@ -13,8 +13,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fieldblup.errors import InputError
-from fieldblup.labelled.outputs import PREDICTION
-from fieldblup.labelled.scores import scores, transform_in
+from fieldblup.labelled.targets.outputs import PREDICTION
+from fieldblup.labelled.tasks.scores import scores, transform_in
 from fieldblup.linalg.arrays import Array
 from fieldblup.plot.figures import (
     MARKS,

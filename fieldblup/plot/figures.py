@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 
 from fieldblup import atomic
 from fieldblup.errors import InputError, listed
-from fieldblup.labelled.roles import is_longitude
-from fieldblup.labelled.scales import scale_for
+from fieldblup.geo.roles import is_longitude
+from fieldblup.labelled.inputs.scales import scale_for
 
 File: TypeAlias = str | os.PathLike[str] | None
 MARKS = 50_000

@@ -12,8 +12,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from fieldblup.labelled.roles import horizontal, is_latitude
-from fieldblup.labelled.scores import transform_in
+from fieldblup.geo.roles import horizontal, is_latitude
+from fieldblup.labelled.tasks.scores import transform_in
 from fieldblup.linalg.arrays import Array
 from fieldblup.model.distribution import Distribution
 from fieldblup.plot.figures import (

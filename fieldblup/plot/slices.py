@@ -11,10 +11,10 @@ import xarray as xr
 
 from fieldblup import limits
 from fieldblup.errors import InputError, listed
-from fieldblup.labelled.crs import is_grid_mapping
+from fieldblup.geo.crs import is_grid_mapping
+from fieldblup.geo.roles import default_along, horizontal
 from fieldblup.labelled.model import Model
-from fieldblup.labelled.outputs import PREDICTION, STANDARD_ERROR
-from fieldblup.labelled.roles import default_along, horizontal
+from fieldblup.labelled.targets.outputs import PREDICTION, STANDARD_ERROR
 from fieldblup.plot.figures import (
     MARKS,
 )

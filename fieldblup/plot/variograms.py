@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fieldblup.errors import InputError
+from fieldblup.geo.roles import horizontal
 from fieldblup.labelled.model import Model
-from fieldblup.labelled.roles import horizontal
 from fieldblup.labelled.variograms.cross import DIM, OTHER_DIM, CrossVariogram
 from fieldblup.plot.figures import (
     MARKS,

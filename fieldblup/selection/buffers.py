@@ -8,9 +8,9 @@ import numpy as np
 import scipy
 
 from fieldblup.fitting.windows import blocks_of
+from fieldblup.kriging.near.terms import Grid, Terms, shuffled, untied
 from fieldblup.kriging.observations import Observations
 from fieldblup.kriging.stack import Group
-from fieldblup.kriging.terms import Grid, Terms, shuffled, untied
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.sites import Sites
 from fieldblup.model.kernels import Kernel

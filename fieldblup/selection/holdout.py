@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fieldblup.fitting.sample import Sample
-from fieldblup.kriging.conditionals import Conditionals
+from fieldblup.kriging.near.conditionals import Conditionals
+from fieldblup.kriging.near.terms import Grid, shuffled
 from fieldblup.kriging.observations import Observations
-from fieldblup.kriging.terms import Grid, shuffled
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.sites import Sites
 from fieldblup.model.kernels import Kernel

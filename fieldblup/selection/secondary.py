@@ -17,10 +17,10 @@ from fieldblup.fitting.parameters import Bounds, M
 from fieldblup.fitting.report import Fit
 from fieldblup.fitting.sample import Sample, with_noise
 from fieldblup.kriging.basis import UndeterminedTrend
-from fieldblup.kriging.conditionals import Noise
 from fieldblup.kriging.local import LocalBlup
-from fieldblup.kriging.neighbourhoods import Neighbourhoods, runs
-from fieldblup.kriging.search import Search, without_repeats
+from fieldblup.kriging.near.conditionals import Noise
+from fieldblup.kriging.near.neighbourhoods import Neighbourhoods, runs
+from fieldblup.kriging.near.search import Search, without_repeats
 from fieldblup.kriging.solvers import Structure
 from fieldblup.kriging.stack import Group
 from fieldblup.linalg.arrays import Array

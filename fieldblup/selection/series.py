@@ -16,7 +16,7 @@ from fieldblup.fitting.parameters import M
 from fieldblup.fitting.report import Fit
 from fieldblup.fitting.sample import Sample
 from fieldblup.fitting.series import BlockLikelihood, Blocks, fit_series
-from fieldblup.kriging.series_kernel import SeriesKernel
+from fieldblup.kriging.series.kernel import SeriesKernel
 from fieldblup.kriging.solvers import Structure
 from fieldblup.kriging.solvers.series import Record
 from fieldblup.linalg.arrays import Array

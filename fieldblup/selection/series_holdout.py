@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fieldblup.kriging.basis import TrendSpec
-from fieldblup.kriging.local_scale import LocalScale
 from fieldblup.kriging.observations import Channel, Observations
-from fieldblup.kriging.series_windows import surrounded
+from fieldblup.kriging.scale.local_scale import LocalScale
+from fieldblup.kriging.series.windows import surrounded
 from fieldblup.kriging.solvers.series import STEPS, Kriged, Record
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.sites import Sites

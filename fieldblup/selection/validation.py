@@ -13,8 +13,8 @@ from fieldblup.fitting.parameters import M
 from fieldblup.fitting.report import Fit
 from fieldblup.fitting.sample import Sample, with_noise
 from fieldblup.fitting.vecchia import Rows
-from fieldblup.kriging.conditionals import Whitening
-from fieldblup.kriging.local_scale import LocalScale
+from fieldblup.kriging.near.conditionals import Whitening
+from fieldblup.kriging.scale.local_scale import LocalScale
 from fieldblup.linalg.arrays import Array
 from fieldblup.model.transforms import transform_of
 from fieldblup.model.trend import Trend

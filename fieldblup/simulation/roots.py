@@ -9,8 +9,8 @@ from scipy.linalg import lapack
 
 from fieldblup.errors import SolverError
 from fieldblup.kriging.axes.states import process_of, recurrence, times
-from fieldblup.kriging.neighbourhoods import Neighbourhoods
-from fieldblup.kriging.vecchia import predecessors, whitening_rows
+from fieldblup.kriging.near.neighbourhoods import Neighbourhoods
+from fieldblup.kriging.near.vecchia import predecessors, whitening_rows
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.sites import Sites
 from fieldblup.model.kernels import Kernel

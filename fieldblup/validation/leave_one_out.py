@@ -11,11 +11,11 @@ import numpy as np
 
 from fieldblup.kriging.blup import Blue, Blup, centred
 from fieldblup.kriging.local import LocalBlup
-from fieldblup.kriging.neighbourhoods import runs
+from fieldblup.kriging.near.neighbourhoods import runs
+from fieldblup.kriging.near.search import NEIGHBOURS, Search
+from fieldblup.kriging.near.vecchia import Vecchia
 from fieldblup.kriging.predictor import Predictor
-from fieldblup.kriging.search import NEIGHBOURS, Search
 from fieldblup.kriging.solvers import Structure
-from fieldblup.kriging.vecchia import Vecchia
 from fieldblup.linalg.arrays import Array
 
 _UNDETERMINED = 1e-9

@@ -14,7 +14,7 @@ import xarray as xr
 from command_line import refused, run
 
 import fieldblup as fb
-from fieldblup.labelled.crs import with_crs
+from fieldblup.geo.crs import with_crs
 
 UTM = "EPSG:32633"
 TO_DEGREES = pyproj.Transformer.from_crs(UTM, 4326, always_xy=True).transform

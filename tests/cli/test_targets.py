@@ -10,7 +10,7 @@ import xarray as xr
 from command_line import refused, run
 
 import fieldblup as fb
-from fieldblup.labelled.crs import with_crs
+from fieldblup.geo.crs import with_crs
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ from fieldblup.fitting import fitter
 from fieldblup.fitting.likelihood import Detrended, Exact
 from fieldblup.fitting.objective import Objective
 from fieldblup.fitting.parameters import Bounds, Parameters
-from fieldblup.labelled.estimation import layout_of, sample_of
+from fieldblup.labelled.inputs.estimation import layout_of, sample_of
 
 PRODUCT = 2.0 * fb.Matern32("y", length=3) * fb.Exponential("x", length=4)
 SECOND = 0.5 * fb.Matern52("y", length=1) * fb.Matern32("x", length=2)

@@ -5,8 +5,8 @@ import rasterio
 import xarray as xr
 
 from fieldblup.errors import InputError
+from fieldblup.geo.crs import with_crs
 from fieldblup.io import read, write
-from fieldblup.labelled.crs import with_crs
 
 
 def grid(y=(10.0, 20), x=(0.0, 2, 4)):

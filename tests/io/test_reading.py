@@ -100,7 +100,7 @@ def test_a_large_file_is_read_by_whole_slices_under_a_name_that_follows_it(tmp_p
 
 
 def test_a_missing_extra_names_the_install_command(tmp_path, monkeypatch):
-    monkeypatch.delitem(sys.modules, "fieldblup.io.geotiff", raising=False)
+    monkeypatch.delitem(sys.modules, "fieldblup.io.drivers.geotiff", raising=False)
     monkeypatch.setitem(sys.modules, "rioxarray", None)
     with pytest.raises(InputError, match="pip install rioxarray"):
         write(GRID, tmp_path / "a.tif")

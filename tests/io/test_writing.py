@@ -138,7 +138,7 @@ def test_a_file_can_replace_the_one_it_is_computed_from(tmp_path, name):
 CHILD = """
 import os, resource, signal, sys
 import numpy as np, xarray as xr
-import fieldblup.io.geotiff, fieldblup.io.netcdf, fieldblup.io.zarr_store
+import fieldblup.io.drivers.geotiff, fieldblup.io.drivers.netcdf, fieldblup.io.drivers.zarr_store
 from fieldblup.errors import FieldblupWarning, InputError
 from fieldblup.io import write
 

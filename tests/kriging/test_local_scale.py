@@ -4,10 +4,10 @@ import oracle
 import pytest
 
 from fieldblup import Exponential, Matern32
-from fieldblup.kriging import pyramid
 from fieldblup.kriging.basis import TrendSpec
-from fieldblup.kriging.local_scale import LocalScale
 from fieldblup.kriging.observations import Channel, Observations
+from fieldblup.kriging.scale import pyramid
+from fieldblup.kriging.scale.local_scale import LocalScale
 from fieldblup.measures.sites import Sites
 
 KERNEL = 1.0 * Exponential(("y", "x"), length=3)

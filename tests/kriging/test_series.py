@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import fieldblup as fb
-from fieldblup.kriging import series_windows
+from fieldblup.kriging.series import windows as series_windows
 from fieldblup.kriging.solvers import series, series_in_windows
 
 PLANE = ("x", "y")

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import fieldblup as fb
-from fieldblup.labelled.decoding import decoded
+from fieldblup.labelled.inputs.decoding import decoded
 
 f4, i1, i2 = np.float32, np.int8, np.int16
 STORED = [

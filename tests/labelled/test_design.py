@@ -144,7 +144,7 @@ def test_the_coarsest_grid_in_time():
 
 
 def test_refusals(monkeypatch):
-    monkeypatch.setattr("fieldblup.labelled.planning.MOST_NODES", 100)
+    monkeypatch.setattr("fieldblup.labelled.designs.planning.MOST_NODES", 100)
     model, region = fb.Model(KERNEL), {"x": (0, 9), "y": (0, 9)}
     attempts = {
         "lacks the coordinate 'y'": lambda: model.design({"x": [0, 1]}),

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import fieldblup as fb
-from fieldblup.kriging.search import Search
+from fieldblup.kriging.near.search import Search
 from fieldblup.labelled.field import Field
 
 LINE = fb.Model(fb.Exponential("x", length=3))

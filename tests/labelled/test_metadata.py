@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from fieldblup.labelled.metadata import describe
+from fieldblup.labelled.results.metadata import describe
 
 
 def observed(**attrs):

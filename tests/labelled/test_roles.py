@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 from fieldblup.errors import InputError
-from fieldblup.labelled.roles import default_along, horizontal, is_latitude, is_longitude
+from fieldblup.geo.roles import default_along, horizontal, is_latitude, is_longitude
 
 NORTH, EAST = {"units": "degrees_north"}, {"units": "degrees_east"}
 THREE, PLANE = np.arange(3.0), np.zeros((3, 3))

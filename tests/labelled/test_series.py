@@ -9,10 +9,10 @@ import pytest
 import xarray as xr
 
 import fieldblup as fb
-from fieldblup.kriging import series_windows
+from fieldblup.calls import series_stream
+from fieldblup.kriging.series import windows as series_windows
 from fieldblup.kriging.solvers import series as solver
 from fieldblup.kriging.solvers import series_in_windows
-from fieldblup.labelled import series_stream
 from fieldblup.selection.series_holdout import local_factors
 
 PLANE = ("x", "y")

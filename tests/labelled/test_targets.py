@@ -8,7 +8,7 @@ import xarray as xr
 from command_line import run
 
 import fieldblup as fb
-from fieldblup.labelled.along import along_for, as_target
+from fieldblup.labelled.targets.along import along_for, as_target
 
 PLANE = fb.Model(fb.Exponential(("x", "y"), length=5))
 

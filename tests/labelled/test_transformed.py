@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import stats
 
 import fieldblup as fb
-from fieldblup.labelled import transforming
+from fieldblup.labelled.inputs import transforming
 from fieldblup.model.transforms import transform_of
 
 RNG = np.random.default_rng(3)

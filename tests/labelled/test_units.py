@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import fieldblup as fb
-from fieldblup.labelled.units import derivative_factor, ratio
+from fieldblup.geo.units import derivative_factor, ratio
 
 YEAR = 365.242198781 * 86400
 

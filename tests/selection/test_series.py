@@ -4,7 +4,7 @@ import numpy as np
 
 import fieldblup as fb
 from fieldblup.fitting.series import Blocks
-from fieldblup.kriging.series_kernel import SeriesKernel
+from fieldblup.kriging.series.kernel import SeriesKernel
 from fieldblup.kriging.solvers.series import Record
 from fieldblup.measures.sites import Sites
 from fieldblup.model.transforms import Identity

@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 
 from fieldblup.kriging.lattice import Lattice
-from fieldblup.kriging.vecchia import whitening_rows
+from fieldblup.kriging.near.vecchia import whitening_rows
 from fieldblup.linalg.arrays import Array
 from fieldblup.model.kernels import Kernel
 

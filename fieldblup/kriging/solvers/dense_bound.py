@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fieldblup import limits
-from fieldblup.kriging.neighbourhoods import BOUND_NEIGHBOURS, BOUND_NOTE, Neighbourhoods
+from fieldblup.kriging.near.neighbourhoods import BOUND_NEIGHBOURS, BOUND_NOTE, Neighbourhoods
 from fieldblup.kriging.operators.transfer import Transfer
 from fieldblup.kriging.operators.treecode import Treecode
 from fieldblup.kriging.solvers.base import ENTRY, Cost, Evaluation, Plan, Structure, dense_cost

@@ -18,7 +18,7 @@ import numpy as np
 from fieldblup import limits
 from fieldblup.kriging.basis import Columns
 from fieldblup.kriging.lattice import Lattice
-from fieldblup.kriging.neighbourhoods import BOUND_NOTE, Neighbourhoods
+from fieldblup.kriging.near.neighbourhoods import BOUND_NOTE, Neighbourhoods
 from fieldblup.kriging.preconditioners.gap_precision import GapPrecision
 from fieldblup.kriging.solvers.base import (
     Cost,

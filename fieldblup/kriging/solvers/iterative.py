@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from fieldblup.kriging.lattice import Lattice
-from fieldblup.kriging.neighbourhoods import BOUND_NOTE, Neighbourhoods
+from fieldblup.kriging.near.neighbourhoods import BOUND_NOTE, Neighbourhoods
+from fieldblup.kriging.near.vecchia import Vecchia
 from fieldblup.kriging.operators.transfer import Transfer, gridded
 from fieldblup.kriging.solvers.base import ENTRY, Cost, DualSolver, Evaluation, Plan, Structure, joint_order
-from fieldblup.kriging.vecchia import Vecchia
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.conjugate_gradients import NOTE, solved_in_runs
 from fieldblup.measures.sites import Sites

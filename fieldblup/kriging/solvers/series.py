@@ -12,9 +12,9 @@ import numpy as np
 
 from fieldblup.kriging.basis import Columns
 from fieldblup.kriging.lattice import Lattice
-from fieldblup.kriging.series_gaps import DRAWS, Gaps
-from fieldblup.kriging.series_kernel import OWN, SeriesKernel
-from fieldblup.kriging.series_modes import Modes
+from fieldblup.kriging.series.gaps import DRAWS, Gaps
+from fieldblup.kriging.series.kernel import OWN, SeriesKernel
+from fieldblup.kriging.series.modes import Modes
 from fieldblup.kriging.solvers.base import ENTRY, FLOP, Cost, Evaluation, Plan, Solver, Structure
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.conjugate_gradients import NOTE

@@ -10,9 +10,9 @@ import scipy
 
 from fieldblup import progress
 from fieldblup.errors import InputError
-from fieldblup.kriging import series_windows
 from fieldblup.kriging.basis import Columns
 from fieldblup.kriging.lattice import Lattice
+from fieldblup.kriging.series import windows as series_windows
 from fieldblup.kriging.solvers.base import Cost, Plan, Structure
 from fieldblup.kriging.solvers.series import SIMULATED, STEPS, Kriged, OnRecord, Record, series_cost
 from fieldblup.linalg.arrays import Array

@@ -12,7 +12,7 @@ import numpy as np
 from fieldblup import limits
 from fieldblup.errors import SolverError
 from fieldblup.kriging import interior
-from fieldblup.kriging.neighbourhoods import BOUND_NEIGHBOURS, BOUND_NOTE, Neighbourhoods
+from fieldblup.kriging.near.neighbourhoods import BOUND_NEIGHBOURS, BOUND_NOTE, Neighbourhoods
 from fieldblup.kriging.operators.lags import kind_of
 from fieldblup.kriging.operators.transfer import Transfer
 from fieldblup.kriging.preconditioners.multiscale import Multiscale

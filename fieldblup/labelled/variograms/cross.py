@@ -12,9 +12,9 @@ import xarray as xr
 
 from fieldblup.errors import InputError, listed
 from fieldblup.fitting import pairs
+from fieldblup.geo.roles import default_along, horizontal
+from fieldblup.labelled.inputs.variables import observed
 from fieldblup.labelled.model import Model
-from fieldblup.labelled.roles import default_along, horizontal
-from fieldblup.labelled.variables import observed
 from fieldblup.labelled.variograms.bins import TIE, Directions, binned, check_any, edges_of
 from fieldblup.labelled.variograms.residuals import Residuals
 from fieldblup.labelled.variograms.table import Binned, Variogram

@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 
 from fieldblup.errors import InputError, listed
+from fieldblup.geo.roles import default_along, horizontal
 from fieldblup.kriging.basis import Basis
 from fieldblup.kriging.stack import grouped
-from fieldblup.labelled.frames import as_data
+from fieldblup.labelled.inputs.frames import as_data
 from fieldblup.labelled.model import Model
-from fieldblup.labelled.roles import default_along, horizontal
 from fieldblup.linalg.arrays import Array
 from fieldblup.model.kernels import Nugget
 from fieldblup.model.kernels.geometry import EARTH_RADIUS, Round

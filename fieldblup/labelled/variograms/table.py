@@ -11,10 +11,10 @@ import xarray as xr
 from fieldblup import markup
 from fieldblup.errors import InputError, listed
 from fieldblup.fitting.variogram_fit import fitted, semivariances
-from fieldblup.labelled.display import variogram_html
 from fieldblup.labelled.immutable import Immutable
+from fieldblup.labelled.inputs.scales import Scale, on_scales, scale_for
 from fieldblup.labelled.model import Model
-from fieldblup.labelled.scales import Scale, on_scales, scale_for
+from fieldblup.labelled.results.display import variogram_html
 from fieldblup.labelled.variograms.bins import unit_vectors
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.sites import Sites

@@ -10,7 +10,7 @@ import xarray as xr
 
 from fieldblup.errors import InputError, listed
 from fieldblup.fitting import pairs
-from fieldblup.labelled.roles import is_time
+from fieldblup.geo.roles import is_time
 from fieldblup.labelled.variograms.bins import TIE, check_any, edges_of, gathered
 from fieldblup.labelled.variograms.residuals import Residuals
 from fieldblup.linalg.regular import RegularAxis

@@ -1,0 +1,1 @@
+"""The CF conventions, as NetCDF and Zarr share them."""

@@ -1,0 +1,1 @@
+"""From rows of cells to a Dataset, whichever format held them."""

@@ -1,0 +1,1 @@
+"""Nearest neighbours, and the many small kriging systems on them."""

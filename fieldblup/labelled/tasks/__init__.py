@@ -1,0 +1,1 @@
+"""What a field or a model does beside predicting at points: validation, scores, simulation and averages."""

@@ -1,0 +1,1 @@
+"""Where to observe, on NumPy arrays. It builds on the predictors of `kriging`."""
