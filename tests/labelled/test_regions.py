@@ -1,5 +1,6 @@
 """Means over polygons and along lines, against the dense oracle on Gauss's nodes and against exact cell means."""
 
+import pickle
 import sys
 
 import geopandas
@@ -71,6 +72,36 @@ def test_holes_parts_and_lines_agree_with_the_oracle(options):
     assert list(out.region.values) == list(out.other_region.values) == ["b", "a", "c"]
     assert out.prediction.units == "mm" and "quadrature" in out.notes
     assert_close(field.average(shapes), mean, covariance.diagonal())
+
+
+@pytest.mark.parametrize("covariance", [False, True])
+def test_the_means_carry_their_regions_without_a_variable_for_them(covariance):
+    field = fb.Model(KERNEL).condition(DATA)
+    boxes = [shapely.box(1, 1, 3, 3), shapely.box(4, 4, 6, 7)]
+    table = geopandas.GeoDataFrame({"owner": ["Ann", "Bo"]}, geometry=boxes, index=["b", "a"])
+    means = field.average(table, covariance=covariance)
+    table.loc["b", "owner"] = "Cy"
+    assert set(means.variables) - {"error_covariance", "other_region"} == {"prediction", "standard_error", "region"}
+    for result in (means, means.isel(region=[1]), means.prediction, pickle.loads(pickle.dumps(means))):
+        features = result["region"].encoding["features"]
+        assert list(features.owner) == ["Ann", "Bo"] and list(features.geometry) == boxes
+    assert field.average(table.geometry)["region"].encoding["features"].equals(table.geometry)
+    assert field.average(tuple(boxes))["region"].encoding["features"] == boxes
+    assert field.average(boxes[0])["region"].encoding["features"] == boxes[:1]
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_means_that_carry_their_regions_can_be_stored(tmp_path):
+    table = geopandas.GeoDataFrame(geometry=[shapely.box(1, 1, 3, 3), shapely.box(4, 4, 6, 7)], index=[7, 5])
+    means = fb.Model(KERNEL).condition(DATA).average(table)
+    means.to_netcdf(tmp_path / "xarray.nc")
+    means.to_zarr(tmp_path / "xarray.zarr")
+    for name in ("means.nc", "means.zarr", "means.csv"):
+        fb.write(means, tmp_path / name)
+    for name in ("xarray.nc", "xarray.zarr", "means.nc", "means.zarr"):
+        with xr.open_dataset(tmp_path / name, engine="zarr" if name.endswith("zarr") else None) as stored:
+            xr.testing.assert_equal(stored, means)
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "means.csv").prediction, means.prediction)
 
 
 def test_slices_times_and_gaps_keep_their_dimensions():

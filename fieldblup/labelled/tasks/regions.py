@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from fieldblup import progress
@@ -14,7 +15,7 @@ from fieldblup.kriging.regions.rules import Divider, Rule
 from fieldblup.labelled.inputs.layout import Layout
 from fieldblup.labelled.inputs.transforming import check_mean, refuse
 from fieldblup.labelled.results.conditioned import Conditioned
-from fieldblup.labelled.targets.geometries import Geometries
+from fieldblup.labelled.targets.geometries import Geometries, check_geometries
 from fieldblup.labelled.targets.outputs import PREDICTION, STANDARD_ERROR, Output
 from fieldblup.labelled.targets.request import Request
 from fieldblup.linalg.arrays import Array
@@ -23,6 +24,8 @@ from fieldblup.model.distribution import Predictive
 from fieldblup.simulation.regions import RegionMeans, portions
 
 DIM, OTHER_DIM, COVARIANCE = "region", "other_region", "error_covariance"
+FEATURES = "features"
+"""The key under which the encoding of `region` holds the regions as they were given, for writing a vector file."""
 _NOTE = "The means over regions come from quadrature, good to about {} of their variance. A nugget averages out."
 _COARSE = (
     "Some regions are too large or too thin to be divided as finely as the data call for, so their standard errors "
@@ -51,7 +54,16 @@ def region_means(
         result[PREDICTION.name].attrs["cell_methods"] = methods
     if covariance:
         result = _with_covariance(result, xr.Variable((*request.all_dims, OTHER_DIM), found.covariance))
+    result.variables[DIM].encoding[FEATURES] = _as_given(given)
     return result
+
+
+def _as_given(regions: object) -> object:
+    """A copy of a table or a column of regions, or else a list of their geometries."""
+    if isinstance(regions, pd.DataFrame | pd.Series):
+        return regions.copy()
+    geometries, _ = check_geometries(regions)
+    return list(geometries)
 
 
 def _request(
