@@ -9,6 +9,7 @@ import scipy
 
 from fieldblup import limits
 from fieldblup.errors import InputError, listed
+from fieldblup.kriging.near.neighbours import Tree, distance_matrix
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.sites import Sites
 from fieldblup.model.kernels.parameters import whole
@@ -103,7 +104,7 @@ def scattered(points: Array, values: Array, cutoff: float, most: int, seed: int,
         if (size := _affordable(points[order], cutoff, most)) < len(points):
             method, kept = _thinned(size, len(points), seed), order[:size]
             points, values = points[kept], values[:, kept]
-    first, second = scipy.spatial.KDTree(points).query_pairs(cutoff, output_type="ndarray").T
+    first, second = Tree(points).pairs_within(cutoff)
     counts, sums = np.zeros((2, len(first)))
     for rows in np.array_split(values, min(len(values), 1 + len(values) * len(first) // limits.BLOCK)):
         powers = abs(rows.take(first, axis=1) - rows.take(second, axis=1)) ** power
@@ -126,7 +127,7 @@ def over_time(points: Array, steps: Array, values: Array, count: int, most: int,
     table, used = np.full((length, len(values), size), np.nan), rank[site] < size
     table[steps[used], :, rank[site[used]]] = (values - np.nanmean(values, axis=1, keepdims=True))[:, used].T
     sites, present, table = sites[np.argsort(rank)[:size]], ~np.isnan(table) * 1.0, np.nan_to_num(table)
-    distance = scipy.spatial.distance.cdist(sites, sites)
+    distance = distance_matrix(sites)
     for lag in range(count):
         (a, has_a), (b, has_b) = (
             [one[run].reshape(-1, size) for one in (table, present)] for run in (np.s_[: length - lag], np.s_[lag:])
@@ -147,8 +148,7 @@ def _affordable(shuffled: Array, cutoff: float, most: int) -> int:
     """How many of the first points have about `most` pairs, which grow as the square of that number."""
     size = min(len(shuffled), math.isqrt(2 * most) + 2)
     while True:
-        tree = scipy.spatial.KDTree(shuffled[:size])
-        pairs = (tree.count_neighbors(tree, cutoff) - size) / 2
+        pairs = Tree(shuffled[:size]).count_pairs_within(cutoff)
         if size == len(shuffled) or pairs > most / 16:
             return min(len(shuffled), max(2, int(size * math.sqrt(most / max(pairs, 1)))))
         size = min(len(shuffled), 4 * size)

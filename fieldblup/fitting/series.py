@@ -21,6 +21,7 @@ from fieldblup.fitting.sample import Sample
 from fieldblup.fitting.search import search
 from fieldblup.fitting.vecchia import Derivatives, Vecchia
 from fieldblup.kriging.near.conditionals import Noise
+from fieldblup.kriging.near.neighbours import embed
 from fieldblup.kriging.series.kernel import SeriesKernel
 from fieldblup.kriging.series.windows import surrounded
 from fieldblup.kriging.solvers.series import Record
@@ -44,7 +45,7 @@ class Blocks:
     def drawn(cls, record: Record, count: int, values: int, periods: Sequence[float]) -> Blocks:
         """Each holds about so many values, around one of them. It also holds that one's times in other cycles."""
         rng, times = np.random.default_rng(0), record.times[record.kernel.time].at
-        points, cells = record.kernel.correlation.embed(record.sites), values / max(record.present.mean(), 0.25)
+        points, cells = embed(record.kernel.correlation, record.sites), values / max(record.present.mean(), 0.25)
         width = min(max(round(np.sqrt(1.5 * cells)), int(cells / len(times))), len(points))
         length = min(int(cells / width), len(times))
         observed = np.flatnonzero(record.present)

@@ -9,7 +9,8 @@ import numpy as np
 from fieldblup.errors import InputError
 from fieldblup.kriging.basis import Basis, TrendSpec
 from fieldblup.kriging.blup import Blue, centred, prior_variance
-from fieldblup.kriging.near.neighbourhoods import Neighbourhoods, Systems, compact_order, runs
+from fieldblup.kriging.near.neighbourhoods import Neighbourhoods, Systems, runs
+from fieldblup.kriging.near.neighbours import compact_order, embed
 from fieldblup.kriging.near.search import NEIGHBOURS, Search, finder
 from fieldblup.kriging.near.vecchia import Vecchia
 from fieldblup.kriging.operators.transfer import Transfer
@@ -91,7 +92,7 @@ class LocalBlup(Predictor):
         data = data - data.mean(axis=1, keepdims=True) * sites.is_value
         usual, worst = (data**2 / np.where(variance > 0, variance, np.inf)).mean(axis=1), np.zeros(len(data))
         for run in runs(sites.size, 16 * len(data)):
-            index = self.near.nearest(self.kernel.embed(sites.take(run)), 2)
+            index = self.near.nearest(embed(self.kernel, sites.take(run)), 2)
             white = self.near.systems(index).whiten(data[:, index].transpose(1, 0, 2))
             worst = np.maximum(worst, (white[-1] ** 2).max(axis=1))
         if not (rough := worst > 1e5 * usual).any():
@@ -150,7 +151,7 @@ class LocalBlup(Predictor):
     def _trend_error(self, target: Sites, index: Array, weights: Array, missed: Array) -> Array:
         """What mᵀθ̂ adds to the MSE of local weights λ: mᵀGKGᵀm + 2mᵀG(Kλ − k)."""
         if self.observations.size > _SUMMED:  # k = Kζ, with ζ from the nearest observations at any distance
-            near = self.near.nearest(self.kernel.embed(target), NEIGHBOURS)
+            near = self.near.nearest(embed(self.kernel, target), NEIGHBOURS)
             systems = self.near.systems(near)
             with_target = (self._with_trend[:, near] * systems.unwhiten(systems.cross(target))).sum(axis=1)
         else:
@@ -174,7 +175,7 @@ class LocalBlup(Predictor):
         missed = np.empty((len(self.basis), flat.size))
         places = self._by_place(target)
         if len(parts := list(runs(places.shape[1], self.count * max(self.count, len(loaded.data))))) > 1:
-            places = places[:, compact_order(self.kernel.embed(flat.take(places[0])))]
+            places = places[:, compact_order(embed(self.kernel, flat.take(places[0])))]
 
         def predict(run: slice) -> None:
             index = self._neighbours(flat.take(places[0, run]))

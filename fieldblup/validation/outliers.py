@@ -9,6 +9,7 @@ heavy tail, as of terrain or rain, reaches far too, but it has no such gap.
 import numpy as np
 import scipy
 
+from fieldblup.kriging.near.neighbours import Tree, embed
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.sites import Sites
 from fieldblup.model.kernels import Kernel
@@ -48,8 +49,8 @@ def outliers(kernel: Kernel, sites: Sites, values: Array, residuals: Array, sd: 
 def _scores(kernel: Kernel, sites: Sites, values: Array, rows: Array, places: Array, residuals: Array) -> Array:
     """How far some values lie out; 0 for one whose residual is the echo of a neighbour's."""
     seen = np.flatnonzero(~np.isnan(values).all(axis=0))
-    tree = scipy.spatial.KDTree(kernel.embed(sites.take(seen)), balanced_tree=False)
-    near = seen[tree.query(kernel.embed(sites.take(places)), range(1, min(_SEARCHED, len(seen)) + 1))[1]]
+    tree = Tree(embed(kernel, sites.take(seen)), balanced=False)
+    near = seen[tree.nearest(embed(kernel, sites.take(places)), min(_SEARCHED, len(seen))).neighbours.T]
     around = np.where(near == places[:, None], np.nan, values[rows[:, None], near])
     around[np.cumsum(~np.isnan(around), axis=1) > _NEIGHBOURS] = np.nan
     alone = np.isnan(around).all(axis=1, keepdims=True)

@@ -1,20 +1,18 @@
 """Which targets have an observation within a distance."""
 
-import math
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
-import scipy
-
+from fieldblup.kriging.near.neighbours import Tree, chord, embed_in_own_units
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.sites import Sites
-from fieldblup.model.kernels.geometry import EARTH_RADIUS, Round
+
+_ROUNDING = 1e-9
+"""The share by which a distance may be exceeded, so that a target a whole number of grid steps away counts."""
 
 
 @dataclass(frozen=True)
 class Metric:
-    """Plain distance along some coordinates, whatever the kernel's lengths."""
+    """Distance along some coordinates in their own units, whatever the kernel's lengths."""
 
     names: tuple[str, ...]
     periods: tuple[float, ...]
@@ -22,20 +20,13 @@ class Metric:
     sphere: bool = False
     """The names are latitude and longitude, and the distance is along the great circle in km."""
 
-    def _points(self, sites: Sites) -> Array:
-        at = [sites[name].at for name in self.names]
-        if self.sphere:
-            at = Round(EARTH_RADIUS, 360.0).embed(at)
-        else:  # twice, since a tiny negative number comes out as the period itself
-            at = [one % period % period if period else one for one, period in zip(at, self.periods, strict=True)]
-        return np.stack(np.broadcast_arrays(*at), axis=-1)
+    def tree(self, sites: Sites) -> Tree:
+        """The search among some flat sites."""
+        points = embed_in_own_units(sites, self.names, self.periods, self.sphere)
+        return Tree(points, balanced=False, periods=() if self.sphere else self.periods)
 
-    def tree(self, sites: Sites) -> Any:
-        periods = self.periods if any(self.periods) and not self.sphere else None
-        return scipy.spatial.KDTree(self._points(sites), balanced_tree=False, boxsize=periods)
-
-    def within(self, tree: Any, target: Sites, distance: float) -> Array:
-        """A mask that broadcasts to the target."""
-        if self.sphere:
-            distance = 2 * EARTH_RADIUS * math.sin(min(distance / (2 * EARTH_RADIUS), math.pi / 2))
-        return np.asarray(np.isfinite(tree.query(self._points(target), distance_upper_bound=distance * (1 + 1e-9))[0]))
+    def within(self, tree: Tree, target: Sites, distance: float) -> Array:
+        """Which targets have one of the tree's sites within the distance, as a mask that broadcasts to them."""
+        points = embed_in_own_units(target, self.names, self.periods, self.sphere)
+        radius = chord(distance) if self.sphere else distance
+        return tree.any_within(points, radius * (1 + _ROUNDING))

@@ -6,12 +6,11 @@ The systems lie along the last dimension of every array, so that each step of a 
 import contextlib
 from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy
 
+from fieldblup.kriging.near.neighbours import Tree, distance, embed
 from fieldblup.kriging.stationary.grid import EvenGrid
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.batched import REDUNDANT, BatchedCholesky
@@ -35,11 +34,6 @@ def runs(count: int, numbers_each: int) -> Iterator[slice]:
     """Slices of systems whose working arrays stay near the size of the processor's cache."""
     step = max(64, 2**20 // max(numbers_each, 1))
     return (slice(start, start + step) for start in range(0, count, step))
-
-
-def compact_order(points: Array) -> Array:
-    """One in which points that follow each other lie close together."""
-    return np.asarray(scipy.spatial.KDTree(points, 128, compact_nodes=False, balanced_tree=False).indices)
 
 
 class Systems(BatchedCholesky):
@@ -82,22 +76,18 @@ class Neighbourhoods:
         self.kernel, self.sites, self.noise, self._grid = kernel, sites, noise, grid
 
     @cached_property
-    def _tree(self) -> tuple[Any, Array]:
-        """Built on sorted points, so that ties do not depend on the order of the data."""
-        order = np.argsort(self.sites.distinct()[1] if self._grid is None else self._grid.index, kind="stable")
-        return scipy.spatial.KDTree(self.kernel.embed(self.sites)[order], balanced_tree=self._grid is None), np.append(
-            order, -1
-        )
+    def _tree(self) -> Tree:
+        if self._grid is None:
+            return Tree.of(self.kernel, self.sites)
+        return Tree(embed(self.kernel, self.sites), balanced=False, order=np.argsort(self._grid.index, kind="stable"))
 
     def nearest(self, points: Array, count: int, radius: float = np.inf) -> Array:
         """The observations nearest to embedded points, of shape (neighbours, points)."""
-        tree, order = self._tree
-        ranks = range(1, min(count, self.sites.size) + 1)
-        return np.ascontiguousarray(order[tree.query(points, ranks, distance_upper_bound=radius * (1 + 1e-12))[1].T])
+        return self._tree.nearest(points, min(count, self.sites.size), radius).neighbours
 
     def within(self, points: Array, radius: float) -> Array:
         """How many observations are so near to each embedded point."""
-        return np.asarray(self._tree[0].query_ball_point(points, radius * (1 + 1e-12), return_length=True))
+        return self._tree.count_within(points, radius)
 
     def systems(self, index: Array) -> Systems:
         return Systems(self.kernel, self.sites, self.noise, index)
@@ -105,9 +95,8 @@ class Neighbourhoods:
     @cached_property
     def _box(self) -> float:
         """The side of the boxes whose targets share a neighbourhood: each lies well inside it."""
-        tree = self._tree[0]
-        reach = tree.query(tree.data[:: 1 + tree.n // 1000], [min(BOUND_NEIGHBOURS, tree.n)])[0]
-        return 0.9 * float(np.quantile(reach, 0.25)) / np.sqrt(tree.m) or 1.0
+        radii = self._tree.neighbourhood_radii(BOUND_NEIGHBOURS, sample=1000)
+        return 0.9 * float(np.quantile(radii, 0.25)) / np.sqrt(self._tree.dimensions) or 1.0
 
     @one_blas_thread()
     def bound(self, target: Sites, where: Array | None) -> Array:
@@ -150,8 +139,8 @@ class Neighbourhoods:
 
     def _explained(self, flat: Sites, side: float) -> Array:
         """Where the observations are so dense that a neighbourhood would not cover its box, the boxes are halved."""
-        tree, corner = self._tree[0], self._tree[0].mins
-        cells = np.floor((self.kernel.embed(flat) - corner) / side)
+        tree, corner = self._tree, self._tree.corner
+        cells = np.floor((embed(self.kernel, flat) - corner) / side)
         order = np.lexsort(cells.T)
         firsts = np.flatnonzero(np.append(True, np.diff(cells[order], axis=0).any(axis=1)))
         counts, centres = np.diff(firsts, append=len(order)), corner + (cells[order[firsts]] + 0.5) * side
@@ -159,9 +148,9 @@ class Neighbourhoods:
 
         def explain(boxes: Array) -> None:
             near = self.nearest(centres[boxes], BOUND_NEIGHBOURS)
-            if may_halve and len(near) < tree.n:
-                reach = np.linalg.norm(self.kernel.embed(self.sites.take(near[-1])) - centres[boxes], axis=-1)
-                covered = reach >= 0.6 * side * np.sqrt(tree.m)
+            if may_halve and len(near) < tree.size:
+                reach = distance(embed(self.kernel, self.sites.take(near[-1])), centres[boxes])
+                covered = reach >= 0.6 * side * np.sqrt(tree.dimensions)
                 boxes, near = boxes[covered], near[:, covered]
             if not len(boxes):
                 return

@@ -11,6 +11,7 @@ import numpy as np
 
 from fieldblup.errors import InputError, listed
 from fieldblup.kriging.near.neighbourhoods import Neighbourhoods, runs
+from fieldblup.kriging.near.neighbours import embed, first_kept
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.sites import Sites
 from fieldblup.model.kernels import Stationary
@@ -89,7 +90,7 @@ class Finder:
 
     def __call__(self, target: Sites, own: Array | None = None) -> Array:
         """For flat targets, indices of shape (neighbours, targets), where −1 is none. Each target passes over `own`."""
-        points = self._near.kernel.embed(target)
+        points = embed(self._near.kernel, target)
         count = self._search.neighbours or self._most_within(points, own is not None)
         if not self._search.sectors:
             return self._nearest(points, count, own)
@@ -98,7 +99,7 @@ class Finder:
             count, unsettled = min(4 * count, LARGEST), []
             for some in (left[run] for run in runs(len(left), 4 * count)):
                 found = self._nearest(points[some], count, None if own is None else own[some])
-                index[:, some] = _first(found, self._within_quota(target.take(some), found), len(index))
+                index[:, some] = first_kept(found, self._within_quota(target.take(some), found), len(index))
                 unsettled.append(some[(index[-1, some] < 0) & (found[-1] >= 0)])
             left = np.concatenate(unsettled) if count < min(LARGEST, self._near.sites.size) else left[:0]
         return index
@@ -121,7 +122,7 @@ class Finder:
         if own is None:
             return self._near.nearest(points, count, self._radius)
         found = self._near.nearest(points, count + 1, self._radius)
-        return _first(found, found != own, count)
+        return first_kept(found, found != own, count)
 
     def _within_quota(self, target: Sites, found: Array) -> Array:
         sector, keep = self._sectors(target, found), np.zeros(found.shape, dtype=bool)
@@ -161,7 +162,7 @@ class EachVariable:
             if search.linked and self._parts:
                 rules, first = replace(search, neighbours=(search.neighbours or NEIGHBOURS) // 2), self._parts[0][1]
                 self._twins[code] = np.full(near.sites.size + 1, -1)
-                self._twins[code][first] = members[own.nearest(near.kernel.embed(near.sites.take(first)), 1)[0]]
+                self._twins[code][first] = members[own.nearest(embed(near.kernel, near.sites.take(first)), 1)[0]]
             self._parts.append((code, members, Finder(rules, own)))
 
     def __call__(self, target: Sites, own: Array | None = None) -> Array:
@@ -201,9 +202,3 @@ def finder(search: Search, near: Neighbourhoods) -> Finder | EachVariable:
     if search.by_variable:
         raise InputError("`neighbours` is given by variable, but the kernel has no Coregional. Give one number.")
     return Finder(search, near)
-
-
-def _first(found: Array, keep: Array, count: int) -> Array:
-    """The first so many that are kept in each column, and then −1."""
-    order = np.argsort(~keep, axis=0, kind="stable")[:count]
-    return np.take_along_axis(np.where(keep, found, -1), order, axis=0)

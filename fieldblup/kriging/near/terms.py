@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fieldblup.kriging.lattice import Lattice
-from fieldblup.kriging.near.vecchia import predecessors
+from fieldblup.kriging.near.neighbours import embed, predecessors
 from fieldblup.kriging.observations import Observations
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.regular import RegularAxis
@@ -80,7 +80,7 @@ def _in_random_order(sites: Sites, metric: Kernel, count: int, neighbours: int, 
         place = np.searchsorted(starts, largest)
         weights[place - 1] -= 1
         starts, weights = np.insert(starts, place, largest), np.insert(weights, place, 1.0)
-    near = predecessors(untied(metric.embed(sites)[order]), starts, neighbours)
+    near = predecessors(untied(embed(metric, sites)[order]), starts, neighbours)
     return Terms.apart(order[starts], np.where(near >= 0, order[near], -1), weights)
 
 
