@@ -17,7 +17,8 @@ from fieldblup.labelled.auto.secondary import given_field
 from fieldblup.labelled.field import Field
 from fieldblup.labelled.inputs.channels import matched
 from fieldblup.labelled.inputs.decoding import decoded
-from fieldblup.labelled.model import SOLVING, Model
+from fieldblup.labelled.model import Model
+from fieldblup.labelled.options import Modelling, Solving
 from fieldblup.labelled.targets.along import along_for, as_target, asked_of
 from fieldblup.labelled.targets.geometries import are_geometries
 from fieldblup.labelled.targets.outputs import OUTPUTS, PREDICTION, STANDARD_ERROR, asked_for
@@ -26,6 +27,7 @@ from fieldblup.model.kernels.coregional import places_of, variables_of
 from fieldblup.model.trend import Covariate, covariate_names
 
 _PREDICTING = [p.name for p in inspect.signature(Field.predict).parameters.values() if p.kind is p.KEYWORD_ONLY]
+SOLVING = Solving.names()
 _GIVEN = ("derivatives", "support", "covariates", "secondary")
 _CHOSEN = ("transform", "scale")
 _OPTIONS = (*_PREDICTING, *SOLVING, *_GIVEN, *_CHOSEN)
@@ -233,15 +235,14 @@ def _keywords(options: Mapping[str, Any]) -> dict[str, Any]:
 def _conditioned(
     data: xr.DataArray, model: Any, along: Along, target: Any, options: Mapping[str, Any], named: bool
 ) -> Field:
-    observed, solving = _picked(options, ("derivatives", "support")), _picked(options, SOLVING)
+    modelling, solving = Modelling.among(options), Solving.among(options)
     asked_for(True, options.get("quantiles"), options.get("above"))  # bad levels are refused before a fit
     if model is None:
-        wanted = _picked(options, ("covariates", "derivative", "secondary", *_CHOSEN))
-        return chosen_field(data, along, target, named, **wanted, **observed, **solving)
+        return chosen_field(data, along, target, named, modelling, solving, options.get("derivative", ()))
     given = _checked(Model(model) if isinstance(model, Kernel) else model, along, options)
     if options.get("secondary") is not None:
-        return given_field(given, data, options["secondary"], **observed, **solving)
-    return given._fitted_field(data, **observed, **solving)
+        return given_field(given, data, modelling, solving)
+    return Field(given._fitted_layout(data, modelling.derivatives, modelling.support, solving))
 
 
 def _checked(model: Any, along: Along, options: Mapping[str, Any]) -> Model:

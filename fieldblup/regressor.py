@@ -9,7 +9,9 @@ import xarray as xr
 
 from fieldblup.errors import InputError, listed
 from fieldblup.labelled.auto.automatic import auto_model
+from fieldblup.labelled.field import Field
 from fieldblup.labelled.model import Model
+from fieldblup.labelled.options import Solving
 from fieldblup.labelled.targets.outputs import PREDICTION, STANDARD_ERROR
 from fieldblup.linalg.arrays import Array
 from fieldblup.model.kernels import Kernel
@@ -71,8 +73,8 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             raise InputError(f"`model` must be a Model, a kernel or None, not {type(model).__name__}.")
         self._names = self._names_for(model)
         data = xr.DataArray(y.astype(float), self._coords(X), "_row")
-        search = {name: one for name, one in self.get_params(deep=False).items() if name != "model"}
-        self.field_ = (model or auto_model(data, self._names))._fitted_field(data, **search)
+        solving = Solving.among(self.get_params(deep=False))
+        self.field_ = Field((model or auto_model(data, self._names))._fitted_layout(data, None, None, solving))
         self.model_ = self.field_.model
         return self
 

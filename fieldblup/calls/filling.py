@@ -13,6 +13,7 @@ from fieldblup.calls.series_stream import answered
 from fieldblup.labelled.auto.automatic import automatic_field
 from fieldblup.labelled.auto.series import series_field
 from fieldblup.labelled.field import Field
+from fieldblup.labelled.options import Modelling, Solving
 from fieldblup.labelled.targets.geometries import are_geometries
 
 LIMITS = ("skip_unobserved", "max_gap")
@@ -20,11 +21,17 @@ LIMITS = ("skip_unobserved", "max_gap")
 
 
 def chosen_field(
-    data: Any, along: str | Sequence[str] | None, target: Mapping[str, Any] | None, named: bool, **options: Any
+    data: Any,
+    along: str | Sequence[str] | None,
+    target: Mapping[str, Any] | None,
+    named: bool,
+    modelling: Modelling,
+    solving: Solving,
+    derivative: str | Sequence[str],
 ) -> Field:
     """The automatic model, conditioned. It may span time too, unless the caller has `named` the coordinates."""
-    together = None if named else series_field(data, along, target, **options)
-    return together or automatic_field(data, along, target, **options)
+    together = None if named else series_field(data, along, target, modelling, solving, derivative)
+    return together or automatic_field(data, along, target, modelling, solving, derivative)
 
 
 def fill_gaps(field: Field, data: xr.DataArray, options: Mapping[str, Any]) -> xr.Dataset:

@@ -26,6 +26,7 @@ from fieldblup.geo.position_names import named_pair
 from fieldblup.io import formats
 from fieldblup.labelled.auto.automatic import auto_model
 from fieldblup.labelled.auto.secondary import given_field
+from fieldblup.labelled.options import Modelling, Solving
 from fieldblup.model.kernels.coregional import places_of
 from fieldblup.model.trend import terms_of
 
@@ -64,15 +65,13 @@ class Job:
 
     def field(self, method: Method, derivative: Sequence[str] = (), named: bool = True) -> fb.Field:
         """The model, conditioned. One that is chosen may span time too, unless the coordinates were `named`."""
-        values, options = self.observed.values, self._observed(method.support)
-        options |= {"neighbours": method.neighbours, "radius": method.radius, "solver": method.solver}
-        options |= {"min_neighbours": method.min_neighbours, "sectors": method.sectors}
+        values, solving = self.observed.values, Solving.among(vars(method))
+        modelling = Modelling.among(self._observed(method.support) | self.chosen | {"covariates": self._drift()})
         if self.given is not None and self.secondary:
-            return given_field(self.given, self.observed.first, **options)
+            return given_field(self.given, self.observed.first, modelling, solving)
         if self.given is not None:
-            return self.given._fitted_field(values, **options)
-        options |= {"covariates": self._drift(), "derivative": derivative} | self.chosen
-        return chosen_field(values, self.observed.along, self.target(), named, **options)
+            return fb.Field(self.given._fitted_layout(values, modelling.derivatives, modelling.support, solving))
+        return chosen_field(values, self.observed.along, self.target(), named, modelling, solving, derivative)
 
     def _drift(self) -> list[fb.Covariate]:
         return [fb.Covariate(layer.name, layer.classes) for layer in self.covariates]

@@ -11,7 +11,6 @@ import xarray as xr
 from fieldblup import markup
 from fieldblup.errors import InputError, listed
 from fieldblup.fitting.report import Fit, Report
-from fieldblup.kriging.near.search import Search
 from fieldblup.labelled.designs.design import Design, planned
 from fieldblup.labelled.designs.planning import coarsest_grid
 from fieldblup.labelled.field import Field
@@ -22,6 +21,7 @@ from fieldblup.labelled.inputs.layout import Layout
 from fieldblup.labelled.inputs.noise import Noise, checked_noise, copied
 from fieldblup.labelled.inputs.support import Support
 from fieldblup.labelled.inputs.variables import observed
+from fieldblup.labelled.options import Solving
 from fieldblup.labelled.results.display import model_html, shown_noise
 from fieldblup.labelled.tasks import unconditional
 from fieldblup.model import storage
@@ -32,9 +32,6 @@ from fieldblup.model.noise import by_channel
 from fieldblup.model.specification import Specification
 from fieldblup.model.transforms import checked_transform, transform_of
 from fieldblup.model.trend import Trend, check_constant, checked_trend
-
-SOLVING = ("neighbours", "solver", "radius", "min_neighbours", "sectors")
-"""The options that `solving_options` takes."""
 
 
 class Model(Immutable, Specification):
@@ -190,30 +187,23 @@ class Model(Immutable, Specification):
         >>> field.predict().prediction.values.round(6)
         array([1. , 1.5, 2. ])
         """
-        solving = solving_options(neighbours, solver, radius, min_neighbours, sectors)
-        return Field(self._layout(data, derivatives, support, **solving))
+        solving = Solving(neighbours, radius, min_neighbours, sectors, solver)
+        return Field(self._layout(data, derivatives, support, solving))
 
-    def _layout(self, data: Data, derivatives: Derivatives, support: Support | None, **solving: Any) -> Layout:
+    def _layout(
+        self, data: Data, derivatives: Derivatives, support: Support | None, solving: Solving = Solving()
+    ) -> Layout:
         self._check_complete()
         channels = observed(self, data, derivatives)
-        return Layout(self, channels, dict.fromkeys(channels, support), **solving)
+        return Layout(self, channels, dict.fromkeys(channels, support), solver=solving.solver, search=solving.search)
 
-    def _fitted_field(
-        self,
-        data: Data,
-        derivatives: Derivatives = None,
-        support: Support | None = None,
-        about: tuple[Any, xr.DataArray] | None = None,
-        **options: Any,
-    ) -> Field:
-        """`condition`, after a `fit` on the same layout if the model leaves something open. See `Layout.about`."""
-        solving = solving_options(**options)
-        if self._omitted:
-            layout = estimation.layout_of(self, data, derivatives, support)
-            layout = layout.under(self._reporting(estimation.fit_on(layout, self)), **solving)
-        else:
-            layout = self._layout(data, derivatives, support, **solving)
-        return Field(layout if about is None else layout.about(*about))
+    def _fitted_layout(self, data: Data, derivatives: Derivatives, support: Support | None, solving: Solving) -> Layout:
+        """The data under this model, which is first fitted on the same layout if it leaves something open."""
+        if not self._omitted:
+            return self._layout(data, derivatives, support, solving)
+        layout = estimation.layout_of(self, data, derivatives, support)
+        fitted = self._reporting(estimation.fit_on(layout, self))
+        return layout.under(fitted, solver=solving.solver, search=solving.search)
 
     def design(
         self,
@@ -240,7 +230,7 @@ class Model(Immutable, Specification):
         0.999276
         """
         self._check_complete()
-        return planned(self, where, derivatives, **solving_options(neighbours, solver, radius, min_neighbours, sectors))
+        return planned(self, where, derivatives, Solving(neighbours, radius, min_neighbours, sectors, solver))
 
     def simulate(self, n: int = 1, target: Any = None, *, seed: int | None = None, **coords: Any) -> xr.DataArray:
         """Draw `n` realisations without data, at targets that name every coordinate, as in `Field.simulate`.
@@ -336,7 +326,7 @@ class Model(Immutable, Specification):
         self._check_complete()
         if variables_of(self.kernel):
             raise InputError("`coarsest_grid` cannot be used with several variables. Use a model of one.")
-        return coarsest_grid(self, standard_error, region, derivatives, **solving_options(neighbours))
+        return coarsest_grid(self, standard_error, region, derivatives, Solving(neighbours))
 
     @staticmethod
     def _reporting(fit: Fit[Model]) -> Model:
@@ -409,14 +399,3 @@ class Model(Immutable, Specification):
 def _part(given: Any, kernel: Kernel, what: str, default: Any, checked: Callable[[Any], Any]) -> Any:
     """A part of a model that may be given by variable."""
     return by_variable(given, kernel, what, default, checked) if isinstance(given, Mapping) else checked(given)
-
-
-def solving_options(
-    neighbours: Any = None, solver: Any = "auto", radius: Any = None, min_neighbours: Any = None, sectors: Any = None
-) -> dict[str, Any]:
-    if (search := Search.given(neighbours, radius, min_neighbours, sectors)) is None:
-        return {"solver": solver}
-    if solver not in ("auto", "neighbours"):
-        given = "`radius`" if neighbours is None else "`neighbours`"
-        raise InputError(f"{given} chooses the solver, so it cannot be combined with solver={solver!r}.")
-    return {"search": search}

@@ -24,7 +24,8 @@ from fieldblup.labelled.inputs.layout import Layout
 from fieldblup.labelled.inputs.quantities import is_amount
 from fieldblup.labelled.inputs.scales import scale_for
 from fieldblup.labelled.inputs.support import Support
-from fieldblup.labelled.model import SOLVING, Model, solving_options
+from fieldblup.labelled.model import Model
+from fieldblup.labelled.options import Covariates, Modelling, Solving
 from fieldblup.labelled.targets.along import Target, as_target, names_in
 from fieldblup.labelled.targets.request import as_variable
 from fieldblup.labelled.tasks.validation import outlier_note
@@ -41,7 +42,6 @@ from fieldblup.selection.candidates import Domain
 from fieldblup.selection.choice import Job, choose
 from fieldblup.selection.settings import SETTINGS
 
-Covariates: TypeAlias = str | Covariate | Iterable[str | Covariate]
 Candidates: TypeAlias = Iterable[Kernel | Model] | Mapping[str, Kernel | Model]
 
 
@@ -105,38 +105,46 @@ def auto_model(
     >>> type(fb.auto_model(data, candidates=own).kernel.factors[0]).__name__
     'Gaussian'
     """
-    options: dict[str, Any] = {
-        "covariates": covariates,
-        "derivatives": derivatives,
-        "support": support,
-        "derivative": derivative,
-    }
-    options |= {"candidates": candidates, "transform": transform, "scale": scale}
-    return _with_secondary(data, along, target, secondary, **options)[0]
+    modelling = Modelling(derivatives, support, covariates, secondary, transform, scale)
+    return _with_secondary(data, along, target, modelling, derivative, candidates)[0]
 
 
 def automatic_field(
-    data: Data, along: str | Sequence[str] | None, target: Mapping[str, Any] | None, **options: Any
+    data: Data,
+    along: str | Sequence[str] | None,
+    target: Mapping[str, Any] | None,
+    modelling: Modelling,
+    solving: Solving,
+    derivative: str | Sequence[str] = (),
 ) -> Field:
-    """The automatic model for these targets, conditioned. The options are those of `auto_model` and `condition`."""
-    solving = solving_options(**{name: options.pop(name) for name in SOLVING if name in options})
-    model, layout, count, joint = _with_secondary(data, along, target, **options)
+    """The automatic model for these targets, conditioned."""
+    model, layout, count, joint = _with_secondary(data, along, target, modelling, derivative)
     if joint is not None:
         return Field(secondaries.automatic_layout(model, joint, layout.template, count, solving))
-    return Field(layout.under(model, **solving, targets=count))
+    return Field(layout.under(model, solver=solving.solver, search=solving.search, targets=count))
 
 
 def _with_secondary(
-    data: Data, along: str | Sequence[str] | None, target: Any, secondary: Any = None, **options: Any
+    data: Data,
+    along: str | Sequence[str] | None,
+    target: Any,
+    modelling: Modelling,
+    derivative: str | Sequence[str],
+    candidates: Candidates | None = None,
 ) -> tuple[Model, Layout, int, Layout | None]:
     """As `_chosen`, and the layout of all variables if the model is of several."""
-    if secondary is None:
-        return *_chosen(data, along, target, **options), None
-    given, secondary = options.get("transform", "auto"), secondaries.named(secondary)
-    refused = [name for name in ("derivatives", "support", "derivative", "candidates") if options.get(name)]
-    if refused := refused + ["scale"] * (options.get("scale") == "local"):
+    if modelling.secondary is None:
+        return *_chosen(data, along, target, modelling, derivative, candidates), None
+    given, secondary = modelling.transform, secondaries.named(modelling.secondary)
+    others: dict[str, object] = {
+        "derivatives": modelling.derivatives,
+        "support": modelling.support,
+        "derivative": derivative,
+    }
+    others |= {"candidates": candidates, "scale": modelling.scale == "local"}
+    if refused := [name for name, value in others.items() if value]:
         raise InputError(f"`secondary` cannot be used with {listed(refused)}. Leave one of them out.")
-    alone, layout, count = _chosen(data, along, target, **options, final=False)
+    alone, layout, count = _chosen(data, along, target, modelling, final=False)
     domain, asked = domain_of(layout.template, layout.names), as_target(target, layout.template)
 
     def transform_for(array: xr.DataArray) -> Any:
@@ -144,7 +152,7 @@ def _with_secondary(
         return (
             None
             if given is None
-            else _chosen(array, None, None, candidates=plain, scale=None, final=False)[0].transform
+            else _chosen(array, None, None, Modelling(scale=None), candidates=plain, final=False)[0].transform
         )
 
     model, joint = secondaries.helped(
@@ -159,20 +167,18 @@ def _chosen(
     data: Data,
     along: str | Sequence[str] | None,
     target: Any,
-    covariates: Covariates = (),
-    derivatives: Derivatives = None,
-    support: Support | None = None,
+    modelling: Modelling,
     derivative: str | Sequence[str] = (),
     candidates: Candidates | None = None,
-    transform: Any = "auto",
-    scale: str | None = "auto",
     final: bool = True,
 ) -> tuple[Model, Layout, int]:
     """The model, the data as they were laid out for it, and the number of targets in a slice.
 
     One that is not `final` may yet give way to another, so a lack of structure gets no warning.
     """
-    drift = drift_of(covariates)
+    derivatives, support = modelling.derivatives, modelling.support
+    transform, scale = modelling.transform, modelling.scale
+    drift = drift_of(modelling.covariates)
     trend: Any = ("constant", *drift) if drift else "constant" if data is not None else 0.0
     own = None if candidates is None else _own(candidates, trend)
     if own is None:

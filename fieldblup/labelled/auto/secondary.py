@@ -18,6 +18,7 @@ from fieldblup.labelled.inputs.channels import as_channels
 from fieldblup.labelled.inputs.estimation import layout_of, sample_of
 from fieldblup.labelled.inputs.layout import Layout
 from fieldblup.labelled.model import Model
+from fieldblup.labelled.options import Modelling, Solving
 from fieldblup.linalg.threads import one_blas_thread
 from fieldblup.measures.sites import Sites
 from fieldblup.model.kernels import Coregional, Exponential, Matern52, Nugget, Sum, Term
@@ -45,11 +46,11 @@ def named(secondary: Any) -> dict[Label, Any]:
     return dict(secondary)
 
 
-def given_field(model: Model, data: xr.DataArray, secondary: Any, **options: Any) -> Field:
+def given_field(model: Model, data: xr.DataArray, modelling: Modelling, solving: Solving) -> Field:
     """A model of several variables, conditioned so that results are those of `data`."""
     if (variables := variables_of(model.kernel)) is None:
         raise InputError("With `secondary`, a `model` needs a Coregional in its kernel. Leave one of them out.")
-    others = named(secondary)
+    others = named(modelling.secondary)
     for label in others:
         variables.code(label, "`secondary`")
     if len(left := [label for label in variables.labels if label not in others]) != 1:
@@ -59,7 +60,8 @@ def given_field(model: Model, data: xr.DataArray, secondary: Any, **options: Any
     if data.name in others:
         raise InputError(f"{data.name!r} is both the data and in `secondary`. Rename one of them.")
     primary = as_channels(data, None, places_of(model.kernel), model.trend)[()]
-    return model._fitted_field({left[0]: primary, **others}, about=(left[0], primary), **options)
+    layout = model._fitted_layout({left[0]: primary, **others}, modelling.derivatives, modelling.support, solving)
+    return Field(layout.about(left[0], primary))
 
 
 def helped(
@@ -138,13 +140,11 @@ def _noted(model: Model, notes: Sequence[str]) -> Model:
     return copy
 
 
-def automatic_layout(
-    model: Model, joint: Layout, primary: xr.DataArray, count: int, solving: Mapping[str, Any]
-) -> Layout:
+def automatic_layout(model: Model, joint: Layout, primary: xr.DataArray, count: int, solving: Solving) -> Layout:
     """Unless told how to solve, it takes neighbourhoods where all observations would be slow or give only a bound."""
-    layout, variables = joint.under(model, **solving), variables_of(model.kernel)
+    layout, variables = joint.under(model, solver=solving.solver, search=solving.search), variables_of(model.kernel)
     assert variables is not None
-    if solving == {"solver": "auto"}:
+    if not solving.given:
         observations = sample_of(layout, 1).groups[0].observations
         plan = choose(Structure(layout.problem.kernel, observations))
         local = 2 * ENTRY * (NEIGHBOURS * (1.5 * len(variables.labels) - 0.5)) ** 2 * count

@@ -21,6 +21,7 @@ from fieldblup.labelled.inputs.channels import as_channels
 from fieldblup.labelled.inputs.estimation import sample_of, stand_in
 from fieldblup.labelled.inputs.layout import Layout
 from fieldblup.labelled.model import Model
+from fieldblup.labelled.options import Modelling, Solving
 from fieldblup.linalg.threads import one_blas_thread
 from fieldblup.measures.regions import Cells
 from fieldblup.model.kernels import Exponential, Nugget
@@ -56,10 +57,9 @@ def series_field(
     data: Any,
     along: Sequence[str] | None,
     target: Mapping[str, Any] | None,
-    covariates: Any = (),
-    transform: Any = "auto",
-    scale: str | None = "auto",
-    **others: Any,
+    modelling: Modelling,
+    solving: Solving,
+    derivative: str | Sequence[str] = (),
 ) -> Field | None:
     """The model of a series for these targets, conditioned. None if the slices are to be kriged alone.
 
@@ -67,8 +67,9 @@ def series_field(
     """
     if not isinstance(data, xr.DataArray) or (time := time_of(data)) is None or data[time].isnull().any():
         return None
-    if any(not (one is None or is_auto(one) or (isinstance(one, tuple) and not one)) for one in others.values()):
+    if modelling.derivatives or modelling.support or modelling.secondary is not None or derivative or solving.given:
         return None
+    covariates, transform, scale = modelling.covariates, modelling.transform, modelling.scale
     if any(isinstance(one, Cells) for one in (target or {}).values()) or (target and covariates):
         return None
     names = tuple(roles.default_along(data) if along is None else along)

@@ -24,6 +24,7 @@ from fieldblup.labelled.inputs.blanks import blank_on
 from fieldblup.labelled.inputs.channels import as_channels, derivative_key
 from fieldblup.labelled.inputs.layout import Layout
 from fieldblup.labelled.inputs.transforming import refuse
+from fieldblup.labelled.options import Solving
 from fieldblup.labelled.results.conditioned import Conditioned
 from fieldblup.labelled.results.trend_table import trend_table
 from fieldblup.labelled.targets.outputs import STANDARD_ERROR
@@ -293,7 +294,9 @@ def _check_plain(model: Specification) -> None:
     )
 
 
-def planned(model: Specification, where: Any, derivatives: Mapping[Any, Any] | None, **solving: Any) -> Design:
+def planned(
+    model: Specification, where: Any, derivatives: Mapping[Any, Any] | None, solving: Solving = Solving()
+) -> Design:
     """The design as a field whose data equal the trend's known part."""
     _check_plain(model)
     if variables_of(model.kernel):
@@ -317,4 +320,5 @@ def planned(model: Specification, where: Any, derivatives: Mapping[Any, Any] | N
             raise InputError(
                 f"Along {name!r} every channel must be observed on the same Interval; the closed forms need that."
             )
-    return Design(Conditioned(Layout(model, channels, supports, **solving, calibration=None)))
+    layout = Layout(model, channels, supports, solver=solving.solver, search=solving.search, calibration=None)
+    return Design(Conditioned(layout))

@@ -15,6 +15,7 @@ from fieldblup.kriging.basis import UndeterminedTrend
 from fieldblup.labelled.designs.design import planned
 from fieldblup.labelled.inputs.scales import scale_for
 from fieldblup.labelled.inputs.support import evenly, fractions
+from fieldblup.labelled.options import Solving
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.regions import Interval
 from fieldblup.model.kernels.nugget import spelled_out, without_nugget
@@ -25,7 +26,7 @@ MOST_NODES = 4_000_000
 
 
 def coarsest_grid(
-    model: Specification, standard_error: Any, region: Any, derivatives: Sequence[Any] = (), **solving: Any
+    model: Specification, standard_error: Any, region: Any, derivatives: Sequence[Any], solving: Solving
 ) -> xr.Dataset:
     """See `Model.coarsest_grid`."""
     wanted, region = positive(standard_error, "The wanted standard error"), _intervals(region, model.kernel.coordinates)
@@ -42,7 +43,7 @@ def coarsest_grid(
     def error(cells: int) -> tuple[float, Mapping[str, str]]:
         nodes = grid(cells)
         try:
-            design = planned(model, nodes, dict.fromkeys(keys, nodes), **solving)
+            design = planned(model, nodes, dict.fromkeys(keys, nodes), solving)
         except UndeterminedTrend:
             if min(map(len, nodes.values())) > 32:
                 raise
