@@ -18,6 +18,8 @@ from fieldblup.extras import require
 
 _START = 2**13
 """The bytes of a file from which its format is told."""
+RECORD = ".fieldblup.json"
+"""What is added to the name of a table or a vector file for the file that holds the result's attributes."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,9 @@ class Format:
     sidecars: tuple[str, ...] = ()
     """What is added to a file's name for others that belong to it, and that writing replaces or removes."""
 
+    read_only_suffixes: tuple[str, ...] = ()
+    """Further suffixes, of kinds that are read and not written."""
+
     def load(self) -> ModuleType:
         """The module that reads and writes this format."""
         module = f"fieldblup.io.drivers.{self.module}"
@@ -51,7 +56,7 @@ TABLE = Format(
     "table",
     (".csv", ".tsv", ".txt", ".tab", ".dat", ".xyz"),
     writable=True,
-    sidecars=(".fieldblup.json",),
+    sidecars=(RECORD,),
 )
 GEOTIFF = Format(
     "GeoTIFF",
@@ -72,9 +77,12 @@ RASTER = Format(
 VECTOR = Format(
     "a vector file",
     "vector",
-    (".gpkg", ".shp", ".geojson", ".geojsonl", ".fgb", ".gml", ".gdb"),
+    (".gpkg", ".geojson", ".fgb"),
     rb'SQLite format 3|(?s:\s*\{.*?"type"\s*:\s*"Feature)',
     "vector",
+    writable=True,
+    sidecars=(RECORD,),
+    read_only_suffixes=(".shp", ".geojsonl", ".gml", ".gdb"),
 )
 WORKBOOK = Format("an Excel workbook", "workbook", (".xlsx", ".xlsm", ".xls"), rb"\xd0\xcf\x11\xe0", "excel")
 PARQUET = Format("Parquet", "parquet", (".parquet", ".pq"), rb"PAR1", "parquet")
@@ -88,7 +96,8 @@ FORMATS = (NETCDF, ZARR, TABLE, GEOTIFF, RASTER, VECTOR, WORKBOOK, PARQUET, GSLI
 
 
 def _named(path: Path) -> Format | None:
-    return next((each for each in FORMATS if path.suffix.lower() in each.suffixes), None)
+    suffix = path.suffix.lower()
+    return next((kind for kind in FORMATS if suffix in kind.suffixes + kind.read_only_suffixes), None)
 
 
 def known(writable: bool = False) -> str:
@@ -99,7 +108,8 @@ def known(writable: bool = False) -> str:
 
 def by_suffix(path: Path) -> Format:
     """The format that the name of an output asks for."""
-    if (kind := _named(path)) is None or not kind.writable:
+    kind = _named(path)
+    if kind is None or not kind.writable or path.suffix.lower() in kind.read_only_suffixes:
         raise InputError(f"Cannot tell the format of {path} from its name. The formats are {known(writable=True)}.")
     return kind
 

@@ -8,6 +8,7 @@ import xarray as xr
 
 from fieldblup import atomic
 from fieldblup.errors import InputError
+from fieldblup.extras import require
 from fieldblup.io import formats
 from fieldblup.io.options import Writing
 from fieldblup.progress import shown
@@ -23,7 +24,7 @@ def write(
     progress: bool = False,
     scheduler: Any = None,
 ) -> None:
-    """Write a result as NetCDF, Zarr, a text table or GeoTIFF, as the name's suffix says.
+    """Write a result as NetCDF, Zarr, a text table, GeoTIFF or a vector file, as the name's suffix says.
 
     A lazy result is computed tile by tile, so it need not fit in memory. The output appears only once it is complete.
 
@@ -32,7 +33,7 @@ def write(
     result
         What `predict` returned, or any other labelled data.
     path
-        A name that ends in ``.nc``, ``.zarr``, ``.csv``, ``.tsv`` or ``.tif``.
+        A name that ends in ``.nc``, ``.zarr``, ``.csv``, ``.tsv``, ``.tif``, ``.gpkg``, ``.geojson`` or ``.fgb``.
     overwrite
         Replace an existing output.
     resume
@@ -58,6 +59,8 @@ def write(
     - A table starts with x and y, its rows follow the tiles, and bounds become columns such as `x_lower`. Text that
       starts with ``=``, ``+``, ``-`` or ``@`` gets a leading apostrophe, so that a spreadsheet does not run it; `read`
       removes that.
+    - A vector file has a feature for each region and slice of what `Field.average` returned, with the regions' own
+      columns. Any other result becomes points. It is made in memory.
 
     Examples
     --------
@@ -84,6 +87,8 @@ def check_output(path: Path, options: Writing) -> formats.Format:
     """The format of an output, or the error that writing would raise; cheap enough to call before any work."""
     kind = formats.by_suffix(path)
     kind.load()
+    if kind is formats.VECTOR:
+        require("geopandas", "regions", "a vector output")
     if options.resume and kind is not formats.ZARR:
         raise InputError(f"Only a Zarr job can be resumed, and {path} is {kind.name}. Write to a name ending in .zarr.")
     atomic.check_free(path, options.overwrite)

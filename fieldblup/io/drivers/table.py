@@ -11,13 +11,11 @@ import pandas as pd
 import xarray as xr
 
 from fieldblup import atomic
-from fieldblup.geo.crs import grid_mappings
-from fieldblup.geo.links import BOUNDS, linked
 from fieldblup.geo.roles import horizontal
 from fieldblup.io import tiles
 from fieldblup.io.cf import coding as cf
-from fieldblup.io.formats import TABLE
-from fieldblup.io.levels import one_variable_a_level
+from fieldblup.io.formats import RECORD, TABLE
+from fieldblup.io.levels import as_columns, one_variable_a_level
 from fieldblup.io.options import Reading, Writing
 from fieldblup.io.tables.columns import Table, escaped
 from fieldblup.io.tables.text import read_table
@@ -33,17 +31,21 @@ def read(path: Path, options: Reading) -> Table:
 def write(result: xr.Dataset, path: Path, options: Writing) -> None:
     """Write one row for each cell, tile by tile. A result's attributes go into a file beside it."""
     result = one_variable_a_level(result) if result.data_vars else result.reset_coords()
-    record = record_of(result) if cf.MODEL in result.attrs else None
-    result = _flat(cf.unstacked(result))
+    columns = _flat(cf.unstacked(result))
     separator = {".csv": ",", ".xyz": " "}.get(path.suffix.lower(), "\t")
     with (
         atomic.replacing(path, options.overwrite, TABLE.sidecars) as temporary,
-        temporary.open("w", encoding=_encoding(result), newline="") as file,
+        temporary.open("w", encoding=_encoding(columns), newline="") as file,
     ):
-        for number, piece in enumerate(_pieces(result, options)):
+        for number, piece in enumerate(_pieces(columns, options)):
             _rows(piece).to_csv(file, sep=separator, header=number == 0, index=False, na_rep="NaN" * (separator == " "))
-        if record is not None:
-            Path(f"{temporary}{TABLE.sidecars[0]}").write_text(record, encoding="utf-8")
+        write_record(result, temporary)
+
+
+def write_record(result: xr.Dataset, table: Path) -> None:
+    """Write the attributes of a result into a file beside its table. Other data get no such file."""
+    if cf.MODEL in result.attrs:
+        Path(f"{table}{RECORD}").write_text(record_of(result), encoding="utf-8")
 
 
 def record_of(result: xr.Dataset) -> str:
@@ -55,13 +57,7 @@ def record_of(result: xr.Dataset) -> str:
 
 def _flat(result: xr.Dataset) -> xr.Dataset:
     """All variables on the same dimensions, bounds as two coordinates, dates as text, and no grid mapping."""
-    for name, coord in list(result.coords.items()):
-        bounds = next(iter(linked(coord.variable, *BOUNDS)), "")
-        if bounds in result.variables:
-            ends = result.variables[bounds]
-            sides = {f"{name}_lower": ends[..., 0], f"{name}_upper": ends[..., -1]}
-            result = result.drop_vars([bounds]).assign_coords(sides)
-    result = result.drop_vars({name for array in result.values() for name in grid_mappings(array)})
+    result = as_columns(result)
     dates = {name: _as_text(each) for name, each in result.variables.items() if each.dtype.kind == "M"}
     result = result.assign({name: dates[name] for name in result if name in dates})
     result = result.assign_coords({name: dates[name] for name in result.coords if name in dates})

@@ -1,5 +1,6 @@
-"""Points in a GeoPackage, a Shapefile, GeoJSON and the like, through pyogrio."""
+"""Points in a GeoPackage, a Shapefile, GeoJSON and the like, through pyogrio. Regions are in `regions`."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -9,13 +10,20 @@ import pyogrio.raw
 import shapely
 import xarray as xr
 
+from fieldblup import limits
 from fieldblup.errors import InputError, listed, warn
+from fieldblup.geo.crs import in_crs_units, known_crs
 from fieldblup.geo.names import match
+from fieldblup.geo.roles import comes_round, horizontal
 from fieldblup.io import formats
-from fieldblup.io.drivers import geojson
-from fieldblup.io.options import Reading
+from fieldblup.io.cf.coding import unstacked
+from fieldblup.io.drivers import geojson, regions
+from fieldblup.io.drivers.features import attribute_table, load_geopandas, write_features
+from fieldblup.io.levels import as_columns, one_variable_a_level
+from fieldblup.io.options import Reading, Writing
 from fieldblup.io.tables.columns import Table
 from fieldblup.io.tables.frames import table_of, with_points
+from fieldblup.labelled.tasks.regions import DIM
 
 
 def read(path: Path, options: Reading) -> Table | xr.Dataset:
@@ -54,3 +62,40 @@ def _layer(layers: dict[str, str | None], path: Path, options: Reading) -> str:
     if len(names) > 1:
         raise InputError(f"{path} has the layers {listed(names)}. Choose one with layer= (--layer).")
     return names[0]
+
+
+def write(result: xr.Dataset, path: Path, options: Writing) -> None:
+    """Write means over regions with their geometries, and any other result as points."""
+    plane = horizontal(result)
+    if regions.has_features(result) or (plane is None and DIM in result.coords):
+        regions.write_regions(result, path, options)
+    elif plane is None:
+        raise InputError(
+            f"A vector file needs regions or two horizontal coordinates, and this result has {listed(result.coords)}. "
+            "Write NetCDF or CSV."
+        )
+    else:
+        _write_points(result, *plane, path, options)
+
+
+def _write_points(result: xr.Dataset, north: str, east: str, path: Path, options: Writing) -> None:
+    """Write a point for each position and slice, in the unit of the reference system."""
+    crs = known_crs(result, north, east)
+    columns = as_columns(one_variable_a_level(unstacked(result)))
+    count = math.prod(columns.sizes.values())
+    if count > limits.EAGER_VALUES:
+        raise InputError(
+            f"A vector file is made in memory, of at most {limits.EAGER_VALUES:,} points, and this result has "
+            f"{count:,}. Write GeoTIFF, NetCDF or CSV."
+        )
+    table = attribute_table(columns.compute(scheduler=options.scheduler), list(columns.dims))
+    x = table.pop(east).to_numpy(float)
+    y = table.pop(north).to_numpy(float)
+    if comes_round(result[east]):
+        x = np.where(x > 180, x - 360, x)  # as GIS programs expect it
+    if crs is not None:
+        x = x * in_crs_units(result[east], crs)
+        y = y * in_crs_units(result[north], crs)
+    points = np.where(np.isfinite(x + y), shapely.points(x, y), None)
+    table = table.rename(columns={"fid": "fid_attribute", "geometry": "geometry_attribute"})
+    write_features(load_geopandas().GeoDataFrame(table, geometry=points, crs=crs), result, path, options)
