@@ -1,7 +1,7 @@
 """What the caller of `read` or `write` asked for, as each format receives it."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +37,8 @@ class Reading:
     skip_unplaced: bool = False
     chunks: str | int | Mapping[str, int] | None = None
     crs: str | None = None
+    select: Mapping[str, object] = field(default_factory=dict)
+    """For a column or a coordinate, the value or the list of values to keep. Text is read as the labels' type."""
 
     def not_values(self, names: Iterable[Hashable]) -> list[str]:
         """The names without that of the one variable that is asked for, unless that is plainly a position."""

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
@@ -17,6 +18,7 @@ from fieldblup.geo.names import find, match
 from fieldblup.io import archives, formats, series
 from fieldblup.io.chunks import chunked, stamp_of
 from fieldblup.io.options import FAULT, Reading
+from fieldblup.io.picking import picked
 from fieldblup.io.positions import with_positions
 from fieldblup.io.tables import rows
 from fieldblup.io.tables.columns import Table
@@ -31,6 +33,7 @@ def read(
     variables: str | Sequence[str] = (),
     *,
     along: str | Sequence[str] = (),
+    select: Mapping[str, object] | None = None,
     chunks: Literal["slices"] | int | Mapping[str, int] | None = None,
     missing: float | str | Sequence[float | str] = (),
     group: str | None = None,
@@ -57,6 +60,10 @@ def read(
     along
         The coordinates of the field, where their metadata and names do not tell; x first. Two count as a map's if
         they have one unit and extents within a factor of 100, or if `crs` is given.
+    select
+        The part to read, as in ``{"analyte": "nitrate"}`` or ``{"time": "2024-07", "level": [500, 850]}``: the rows of
+        a table by a column, or the slices of a grid by a coordinate. Text is read as the type of the labels, and a
+        date stands for its whole year, month, day or minute. A single label stays as a coordinate of one value.
     chunks
         `"slices"` reads lazily, a few whole slices of the field at a time; a large file is read that way in any
         case. A number or a mapping gives Dask chunks.
@@ -112,9 +119,12 @@ def read(
     array([[1.5, 2.5],
            [nan, 4. ]])
     """
+    if select is not None and not isinstance(select, Mapping):
+        raise InputError(f'`select` maps names to values, as in {{"analyte": "nitrate"}}, and is not {select!r}.')
     options = Reading(
         variables=_tuple(variables),
         along=_tuple(along),
+        select={str(name): wanted for name, wanted in (select or {}).items()},
         missing=(missing,) if isinstance(missing, str | float | int) else tuple(missing),
         group=group,
         encoding=encoding,
@@ -145,14 +155,17 @@ def read_chosen(paths: Sequence[Path], options: Reading, choose: Choice) -> xr.D
     """Read the variables that `choose` names once it has seen what a file holds; `None` stands for all."""
     if len({path.resolve() for path in paths}) < len(paths):
         raise InputError("A file is named twice among the inputs. Name each once.")
-    parts = [_read_one(path, options, choose, limits.EAGER_VALUES // len(paths)) for path in paths]
+    of_each = options if len(paths) == 1 else replace(options, select={})  # a label may be in only one of the files
+    parts = [_read_one(path, of_each, choose, limits.EAGER_VALUES // len(paths)) for path in paths]
     tables = [part for part in parts if isinstance(part, Table)]
     datasets = [part for part in parts if isinstance(part, xr.Dataset)]
     if tables and datasets:
         raise InputError(f"{tables[0].source} is a table and other inputs are not, so they cannot be joined.")
     if tables:
         return _from_tables(tables, options, choose)
-    return datasets[0] if len(datasets) == 1 else series.joined(datasets, paths)
+    if len(datasets) == 1:
+        return datasets[0]
+    return picked(series.joined(datasets, paths), options.select, options, f"The series of {paths[0]}")
 
 
 def _read_one(path: Path, options: Reading, choose: Choice, eager: int) -> xr.Dataset | Table:
@@ -162,7 +175,7 @@ def _read_one(path: Path, options: Reading, choose: Choice, eager: int) -> xr.Da
         if isinstance(opened, Table):
             return opened if file == path else opened.from_source(path)
         try:
-            dataset = _chosen(opened, options, choose, path)
+            dataset = _chosen(picked(opened, options.select, options, path), options, choose, path)
         except InputError:
             opened.close()
             raise

@@ -1,7 +1,7 @@
 """A table's columns as typed records. A column that cannot be read is kept as text, with the reason."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from fieldblup.errors import InputError, warn
 from fieldblup.geo.names import find, stand_ins
 from fieldblup.geo.position_names import named_pair, pairs, points_back
 from fieldblup.io.options import Reading
+from fieldblup.io.picking import matches
 from fieldblup.io.tables import spellings
 from fieldblup.io.tables.columns import Column, Table
 from fieldblup.io.tables.layout import LABEL_NAMES, TIME_NAMES
@@ -56,17 +57,26 @@ def records_of(table: Table, options: Reading) -> Records:
     numeric = [column for column in table.columns if column.name not in LABEL_NAMES and column.holds_numbers]
     shown = set().union(*(column.decimals for column in numeric if column.name not in angular))
     shown = shown or set().union(*(column.decimals for column in numeric))
-    values, notes = {}, {}
-    for column in table.columns:
+
+    def read(column: Column) -> tuple[np.ndarray, Note]:
         note = Note(column.unit, is_angle=column.name in angular, is_date=column.holds_dates)
         try:
             decimal = options.decimal or _decimal(column, shown, table.delimiter, note.is_angle)
-            values[column.name] = _typed(column, decimal, note.is_angle, options)
-            if column.name in placing and not options.decimal:
-                _warn_of_thousands(column, decimal)
+            typed = _typed(column, decimal, note.is_angle, options)
         except InputError as error:
-            values[column.name], note = column.text(), note._replace(fault=str(error))
-        notes[column.name] = note
+            return column.text(), note._replace(fault=str(error))
+        if column.name in placing and not options.decimal:
+            _warn_of_thousands(column, decimal)
+        return typed, note
+
+    values, notes = {}, {}
+    for column in table.columns:
+        values[column.name], notes[column.name] = read(column)
+    is_picked = _picked_rows(values, options)
+    for column in table.columns:
+        if is_picked is not None and values[column.name].dtype.kind == "O" and not find(column.name, options.select):
+            # What kept the column from being read may stand only in rows that are not wanted.
+            values[column.name], notes[column.name] = read(replace(column, cells=np.where(is_picked, column.cells, "")))
     frame = pd.DataFrame({name: pd.Series(each, dtype=each.dtype) for name, each in values.items()})
     frame = _with_clock_times(frame.set_axis(table.columns[0].lines), table.columns)
     _warn_of_hemispheres(frame, angular, table.source)
@@ -74,6 +84,15 @@ def records_of(table: Table, options: Reading) -> Records:
     notes = {new.get(name, name): note for name, note in notes.items()}
     plane = table.plane and (new.get(table.plane[0], table.plane[0]), new.get(table.plane[1], table.plane[1]))
     return Records(frame.rename(columns=new), notes, table.source, plane, table.crs)
+
+
+def _picked_rows(values: dict[str, np.ndarray], options: Reading) -> np.ndarray | None:
+    """The rows that `select` picks by these columns; None if it names none of them."""
+    masks = []
+    for asked, wanted in options.select.items():
+        if name := find(asked, values):
+            masks.append(matches(values[name], wanted))
+    return np.all(masks, axis=0) if masks else None
 
 
 def _decimal(column: Column, shown: set[str], delimiter: str, is_angle: bool) -> str | None:

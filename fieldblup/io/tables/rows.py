@@ -1,6 +1,6 @@
 """From a table in any format to a Dataset: which columns say where and when, and which rows have a place."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +13,7 @@ from fieldblup.geo.names import find, match
 from fieldblup.geo.position_names import Pair, named_pair, pairs
 from fieldblup.geo.roles import is_identifier
 from fieldblup.io.options import FAULT, Reading
+from fieldblup.io.picking import checked_matches, is_several, picked
 from fieldblup.io.positions import degree_units
 from fieldblup.io.tables import layout, stations
 from fieldblup.io.tables.columns import Table
@@ -27,6 +28,9 @@ def dataset_of(tables: Sequence[Table], options: Reading) -> xr.Dataset:
     """The rows of one or more tables, arranged by their coordinates."""
     parts = [records_of(table, options) for table in tables]
     records, per_station = stations.joined(_stacked(parts), _times(parts[0], options)[:1], options)
+    by_column = {name: wanted for name, wanted in options.select.items() if find(name, records.frame)}
+    records, constants = _picked_rows(records, by_column, options)
+    per_station = [name for name in per_station if name not in constants]
     positions = _positions(records, options)
     records = _placed(records, positions, options)
     records, time = _with_time(records, positions, options)
@@ -40,11 +44,13 @@ def dataset_of(tables: Sequence[Table], options: Reading) -> xr.Dataset:
         dataset = layout.as_points(frame, [*positions, time or ""])
     else:
         dataset = layout.arrange(frame, positions, time, levels, per_station)
-    dataset = dataset.set_coords(per_station)
+    dataset = dataset.set_coords(per_station).assign_coords(constants)
     for name, variable in dataset.variables.items():
         note = records.notes.get(str(name), Note())
         variable.attrs |= _attrs(str(name), variable, note)
         variable.encoding |= {FAULT: note.fault} if note.fault else {}
+    by_coordinate = {name: wanted for name, wanted in options.select.items() if name not in by_column}
+    dataset = picked(dataset, by_coordinate, options, records.source)
     in_own_system = records.crs is not None and set(records.plane or ()) <= set(positions)
     return with_crs(dataset, records.crs) if in_own_system else dataset
 
@@ -59,6 +65,23 @@ def _stacked(parts: list[Records]) -> Records:
     frame = pd.concat([part.frame for part in parts], keys=[str(part.source) for part in parts])
     faults = {name: note for part in reversed(parts) for name, note in part.notes.items() if note.fault}
     return replace(first, frame=frame, notes=first.notes | faults)
+
+
+def _picked_rows(
+    records: Records, select: Mapping[str, object], options: Reading
+) -> tuple[Records, dict[str, xr.Variable]]:
+    """The rows that `select` picks. A column that is left with one value leaves the table, and is returned apart."""
+    frame = records.frame
+    needed = [*options.variables, *options.along, *options.also_along, *(named_pair(frame) or ())[:2]]
+    constants = {}
+    for asked, wanted in select.items():
+        name = match(asked, frame, "column", records.source)
+        if records.notes.get(name, Note()).is_date:
+            records.check(name)
+        frame = frame[checked_matches(frame[name].to_numpy(), wanted, name, records.source)]
+        if not is_several(wanted) and frame[name].nunique() == 1 and not find(name, needed):
+            constants[name] = xr.Variable((), frame[name].to_numpy()[0])
+    return replace(records, frame=frame.drop(columns=list(constants))), constants
 
 
 def _values(records: Records, positions: Sequence[str], options: Reading) -> list[str]:

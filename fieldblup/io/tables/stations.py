@@ -23,7 +23,7 @@ def joined(readings: Records, times: list[str], options: Reading) -> tuple[Recor
     table = formats.by_content(file).load().read(file, replace(options, variables=(), sheet=None, layer=None))
     if not isinstance(table, Table):
         raise InputError(f"{file} is no table, so it cannot list the stations of {path}.")
-    known = records_of(table, replace(options, variables=()))
+    known = records_of(table, replace(options, variables=(), select={}))
     stations = known.frame
     if not options.along and named_pair(frame) is None and named_pair(stations) is None:
         raise InputError(f"Cannot tell the positions in {file}: it has {listed(stations)}. Give along= (--along).")
