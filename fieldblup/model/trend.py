@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 from fieldblup.errors import InputError, listed
 from fieldblup.model.kernels import Kernel
-from fieldblup.model.kernels.coregional import ByVariable
+from fieldblup.model.kernels.coregional import ByVariable, PerVariable
 from fieldblup.model.kernels.intrinsic import intrinsic_factor
 from fieldblup.model.kernels.parameters import finite
 
@@ -108,6 +108,10 @@ class Covariate:
 
 TrendTerm: TypeAlias = str | Power | Function | Covariate
 Trend: TypeAlias = float | str | tuple[TrendTerm, ...] | ByVariable
+"""A trend as a model holds it: a known mean, a word or some terms, or one of those for each variable."""
+_OneTrendLike: TypeAlias = float | TrendTerm | Sequence[TrendTerm]
+TrendLike: TypeAlias = _OneTrendLike | PerVariable[_OneTrendLike]
+"""What the argument `trend` may be."""
 
 
 def checked_trend(trend: Any, coordinates: Sequence[str]) -> Trend:

@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from fieldblup.errors import InputError, listed
 from fieldblup.labelled.inputs.support import Support, cell_centres, evenly
 from fieldblup.measures.regions import Cells, Interval
 from fieldblup.model.specification import Specification
 from fieldblup.model.trend import covariate_names
+
+LabelsLike: TypeAlias = ArrayLike | Sequence[object] | Interval | Cells
+"""The sites along one coordinate: labels, a pair of a dimension and its labels, an Interval, or Cells."""
+SitesLike: TypeAlias = Mapping[str, LabelsLike] | xr.DataArray | xr.Dataset
+"""What the sites of a design may be. A DataArray is true at the sites."""
 
 _STEPS = (251, 61, 17, 7)
 """Between the nominal samples of one, two or more Intervals, which show that the trend is determined and serve as

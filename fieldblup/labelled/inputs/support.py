@@ -15,6 +15,7 @@ from fieldblup.linalg.arrays import Array
 from fieldblup.measures.regions import Cells, Interval
 
 Support: TypeAlias = Mapping[str, Interval | Cells]
+"""What the argument `support` may be: along which coordinates the observations are not points."""
 
 AREA_NOTE = (
     "A cell weighted by area is approximated by the unweighted one whose latitudes have the same mean and variance. "

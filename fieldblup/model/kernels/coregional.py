@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -16,7 +16,12 @@ from fieldblup.measures.sites import Sites
 from fieldblup.model.kernels.base import Factor, Kernel, Sum, Term
 from fieldblup.model.kernels.parameters import is_estimate
 
-Label = str | int
+Label: TypeAlias = str | int
+"""The name or number of a variable."""
+T = TypeVar("T")
+PerVariable: TypeAlias = Mapping[str, T] | Mapping[int, T] | Mapping[Label, T]
+"""A mapping from variables, as a user writes it."""
+
 _ROUNDING = 1e-10
 """By how much a matrix of correlations may miss symmetry, or have an eigenvalue below 0."""
 

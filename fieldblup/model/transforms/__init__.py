@@ -1,9 +1,10 @@
 """Increasing maps from the data z to the values y that a model's kernel, trend and noise describe."""
 
 from dataclasses import fields
-from typing import Any
+from typing import Any, TypeAlias
 
 from fieldblup.errors import InputError
+from fieldblup.model.kernels.coregional import PerVariable
 from fieldblup.model.transforms.base import Identity, Transform
 from fieldblup.model.transforms.logit import Logit
 from fieldblup.model.transforms.normal_score import NormalScore
@@ -16,6 +17,7 @@ __all__ = [
     "Logit",
     "NormalScore",
     "Transform",
+    "TransformLike",
     "checked_transform",
     "name_of",
     "transform_of",
@@ -29,6 +31,9 @@ TRANSFORMS: dict[str, type[Transform]] = {
     "NormalScore": NormalScore,
 }
 """By their names in a model file. A model gives those without parameters by name too."""
+
+TransformLike: TypeAlias = Transform | str | PerVariable[Transform | str | None] | None
+"""What the argument `transform` may be."""
 
 
 def transform_of(given: Any) -> Transform:
