@@ -1,8 +1,10 @@
 """Cross-validation: observations predicted from the others, on the data's own labels."""
 
+from __future__ import annotations
+
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -15,15 +17,17 @@ from fieldblup.labelled.inputs.layout import Layout
 from fieldblup.labelled.inputs.transforming import notes_on
 from fieldblup.labelled.inputs.variables import own_sites
 from fieldblup.labelled.results.metadata import describe
+from fieldblup.labelled.results.record import Record, exactness
 from fieldblup.labelled.targets.outputs import PREDICTION, STANDARD_ERROR, TRANSFORM
 from fieldblup.linalg.arrays import Array
-from fieldblup.model import storage
 from fieldblup.model.several_transforms import predictive
+from fieldblup.model.transforms import Transform
 from fieldblup.validation.cross_validation import Outcome, by_folds, one_by_one
 from fieldblup.validation.folds import BlockLabels, assign_folds
 from fieldblup.validation.outliers import outliers
 
-_NAMED = 5
+_OUTLIERS_NAMED = 5
+"""A note names so many outliers and counts the rest, so that it stays short. The result marks them all."""
 
 
 def check_points(layout: Layout, task: str) -> None:
@@ -35,116 +39,180 @@ def check_points(layout: Layout, task: str) -> None:
         )
 
 
-def cross_validate(layout: Layout, stack: Stack, derivative: Any, blocks: Any, folds: Any, seed: int) -> xr.Dataset:
+def cross_validate(
+    layout: Layout,
+    stack: Stack,
+    derivative: str | Sequence[str] | None,
+    blocks: int | Mapping[str, int] | xr.DataArray | None,
+    folds: int | None,
+    seed: int,
+) -> xr.Dataset:
     """See `Field.cross_validate`."""
     check_points(layout, "cross-validation")
     key = layout.derivative if derivative is None else derivative_key(derivative, layout.names)
     if key not in layout.channels:
         raise InputError(f"`derivative` is {key!r}, but the observed channels are {listed(layout.channels)}.")
-    channel, readings = list(layout.channels).index(key), layout.readings()
+    channel = list(layout.channels).index(key)
+    readings = layout.readings()
     if blocks is None and folds is None:
         outcome = one_by_one(stack, readings[channel].values, channel)
     else:
-        observed = [np.asarray(~np.isnan(one.values).all(axis=0)) for one in readings]
+        observed = [np.asarray(~np.isnan(reading.values).all(axis=0)) for reading in readings]
         places = [sites.select(layout.places) for sites in layout.sites]
-        blocks = _block_labels(layout, blocks) if isinstance(blocks, xr.DataArray) else blocks
-        outcome = by_folds(stack, readings, channel, assign_folds(places, observed, blocks, folds, seed))
-    rows = (len(outcome.observed), -1)
-    arrays = outcome.observed, outcome.observed - outcome.prediction, outcome.standard_error
-    sites, wild = layout.sites[channel].flat(), np.zeros(outcome.observed.shape, dtype=bool).reshape(rows)
-    codes = sites[layout.variables.name].at if layout.variables else np.zeros(sites.size)
-    for own in (codes == code for code in np.unique(codes)):  # each variable has its own units
-        wild[:, own] = outliers(layout.problem.kernel, sites.take(own), *(one.reshape(rows)[:, own] for one in arrays))
-    return _labelled(layout, key, outcome, wild)
+        site_blocks = _block_labels(layout, blocks) if isinstance(blocks, xr.DataArray) else blocks
+        site_folds = assign_folds(places, observed, site_blocks, folds, seed)
+        outcome = by_folds(stack, readings, channel, site_folds)
+    return _labelled(layout, key, outcome, _outliers(layout, channel, outcome))
 
 
 def _block_labels(layout: Layout, blocks: xr.DataArray) -> BlockLabels:
-    arrays = []
+    """The user's labels of the blocks as numbers, which mean the same in every channel."""
+    by_channel = []
     for key, channel in layout.channels.items():
-        core = layout.core_dims[key]
-        labels = matched(blocks, {dim: channel.sizes[dim] for dim in core}, channel.indexes, "`blocks`")
-        arrays.append(np.asarray(spread(labels, core)))
-    codes = pd.factorize(np.concatenate([array.ravel() for array in arrays]), sort=True)[0]
-    parts = np.split(codes, np.cumsum([array.size for array in arrays]))
-    return BlockLabels([part.reshape(array.shape) for part, array in zip(parts, arrays, strict=False)])
+        dims = layout.core_dims[key]
+        labels = matched(blocks, {dim: channel.sizes[dim] for dim in dims}, channel.indexes, "`blocks`")
+        by_channel.append(np.asarray(spread(labels, dims)))
+    codes, _ = pd.factorize(np.concatenate([array.ravel() for array in by_channel]), sort=True)
+    ends = np.cumsum([array.size for array in by_channel])
+    parts = np.split(codes, ends[:-1])
+    return BlockLabels([part.reshape(array.shape) for part, array in zip(parts, by_channel, strict=True)])
 
 
-def _labelled(layout: Layout, key: Derivative, outcome: Outcome, wild: Array) -> xr.Dataset:
-    source, core, transform = layout.channels[key], layout.core_dims[key], layout.transform
-    factor = layout.time_factor(key)
-    core_shape = tuple(source.sizes[dim] for dim in core)
-
-    if layout.variables and layout.primary is not None:
-        code = layout.variables.code(layout.primary, "The result")
-        source, transform = layout.template.drop_vars(layout.variables.name), transform.at(layout.sites[0].take(code))
-        own = own_sites(layout.channels[key], code, source, layout.places)
-        core, picked = own.dims, own.values
-    else:
-        picked = np.arange(math.prod(core_shape)).reshape(core_shape)
-
-    def variable(array: Array) -> xr.Variable:
-        shaped = array.reshape(*layout.batch_shape, -1)[..., picked]
-        return xr.Variable((*layout.batch_dims, *core), shaped).transpose(*source.dims)
-
-    coords = {name: c.variable for name, c in source.coords.items() if set(c.dims) <= set(core)} | layout.batch_coords
-    if outcome.fold is not None:
-        coords["fold"] = xr.Variable(core, outcome.fold.ravel()[picked], {"long_name": "fold; -1 in the gaps"})
-    observed = outcome.observed / factor if layout.model.transform is None else np.array(layout.arrays[0][0], float)
-    if variable(wild).values.any():
-        outcome.notes.append(
-            outlier_note(source.copy(data=variable(observed).data), variable(wild).values, layout.names)
+def _outliers(layout: Layout, channel: int, outcome: Outcome) -> Array:
+    """Which values are outliers, with a row for each slice. Each variable is judged alone, as it has its own units."""
+    sites = layout.sites[channel].flat()
+    slices = len(outcome.observed)
+    values = outcome.observed.reshape(slices, -1)
+    residuals = values - outcome.prediction.reshape(slices, -1)
+    errors = outcome.standard_error.reshape(slices, -1)
+    codes = sites[layout.variables.name].at if layout.variables else np.zeros(sites.size)
+    is_outlier = np.zeros(values.shape, dtype=bool)
+    for code in np.unique(codes):
+        kept = codes == code
+        is_outlier[:, kept] = outliers(
+            layout.problem.kernel, sites.take(kept), values[:, kept], residuals[:, kept], errors[:, kept]
         )
-        warn(outcome.notes[-1])
-    notes = "\n".join(dict.fromkeys([*layout.notes, *notes_on(transform, bool(layout.model.scale)), *outcome.notes]))
-    record = {
-        "title": "Cross-validation",
-        "fieldblup_model": storage.record(layout.model),
-        "validation": outcome.method,
-        "solver": ", ".join(dict.fromkeys(outcome.solvers)),
-        "standard_error_kind": "approximate" if outcome.approximate else "exact",
-    }
-    sd = outcome.standard_error * outcome.local_scale
-    distribution = predictive(layout.transform.at(layout.sites[0]), outcome.prediction / factor, sd / factor)
-    outputs = {output.name: output.of(distribution) for output in (PREDICTION, STANDARD_ERROR)}
-    out = describe(
-        xr.Dataset({name: variable(array) for name, array in outputs.items()}, coords),
-        source,
+    return is_outlier
+
+
+@dataclass(frozen=True, eq=False)
+class _Reported:
+    """The observations that a result is about: all those of a channel, or those of its primary variable."""
+
+    layout: Layout
+    source: xr.DataArray
+    """Their labels and attributes."""
+    sites: xr.Variable
+    """The flat place of each among the channel's sites."""
+    transform: Transform
+
+    @classmethod
+    def of(cls, layout: Layout, key: Derivative) -> _Reported:
+        channel = layout.channels[key]
+        if layout.variables and layout.primary is not None:
+            code = layout.variables.code(layout.primary, "The result")
+            source = layout.template.drop_vars(layout.variables.name)
+            transform = layout.transform.at(layout.sites[0].take(code))
+            return cls(layout, source, own_sites(channel, code, source, layout.places), transform)
+        dims = layout.core_dims[key]
+        shape = [channel.sizes[dim] for dim in dims]
+        return cls(layout, channel, xr.Variable(dims, np.arange(math.prod(shape)).reshape(shape)), layout.transform)
+
+    @property
+    def coords(self) -> dict[Hashable, xr.Variable]:
+        site_dims = set(self.sites.dims)
+        of_sites = {name: coord.variable for name, coord in self.source.coords.items() if set(coord.dims) <= site_dims}
+        return of_sites | self.layout.batch_coords
+
+    def variable(self, array: Array) -> xr.Variable:
+        """An array over the slices and the channel's sites, on the dimensions of the source."""
+        values = array.reshape(*self.layout.batch_shape, -1)[..., self.sites.values]
+        return xr.Variable((*self.layout.batch_dims, *self.sites.dims), values).transpose(*self.source.dims)
+
+
+def _labelled(layout: Layout, key: Derivative, outcome: Outcome, is_outlier: Array) -> xr.Dataset:
+    """The result, in the units of the data. A warning names any outliers."""
+    reported = _Reported.of(layout, key)
+    time_factor = layout.time_factor(key)
+    if layout.model.transform is None:
+        observed = reported.variable(outcome.observed / time_factor)
+    else:  # the data themselves, which the way through the transform and back would round
+        observed = reported.variable(np.array(layout.arrays[0][0], float))
+    outlier = reported.variable(is_outlier)
+
+    notes = [*layout.notes, *notes_on(reported.transform, bool(layout.model.scale)), *outcome.notes]
+    if outlier.values.any():
+        note = outlier_note(reported.source.copy(data=observed.data), outlier.values, layout.names)
+        notes.append(note)
+        warn(note)
+    record = Record(
+        layout.model,
+        notes,
+        validation=outcome.method,
+        solver=", ".join(dict.fromkeys(outcome.solvers)),
+        error_kind=exactness(outcome.approximate),
+    )
+
+    error = outcome.standard_error * outcome.local_scale
+    standardised = (outcome.observed - outcome.prediction) / np.where(error > 0, error, np.nan)
+    transform = layout.transform.at(layout.sites[0])
+    distribution = predictive(transform, outcome.prediction / time_factor, error / time_factor)
+    variables = {output.name: reported.variable(output.of(distribution)) for output in (PREDICTION, STANDARD_ERROR)}
+    coords = reported.coords
+    if outcome.fold is not None:
+        folds = outcome.fold.ravel()[reported.sites.values]
+        coords["fold"] = xr.Variable(reported.sites.dims, folds, {"long_name": "fold; -1 in the gaps"})
+
+    result = describe(
+        xr.Dataset(variables, coords),
+        reported.source,
+        record,
         derivative=key,
         source_derivative=key,
-        transform=transform,
-        record=record | ({"notes": notes} if notes else {}),
+        transform=reported.transform,
     )
-    standardised = (outcome.observed - outcome.prediction) / np.where(sd > 0, sd, np.nan)
-    return _with_residuals(out, variable(observed), variable(standardised), variable(wild))
+    result.attrs["title"] = "Cross-validation"
+    return _with_residuals(result, observed, reported.variable(standardised), outlier)
 
 
-def place_of(data: xr.DataArray, place: Sequence[Any], names: Sequence[str]) -> str:
-    """The labels of the value at an index, and its coordinates `names`."""
-    one = data[tuple(place)]
-    labels = {name: one[name].values[()] for name in [*data.dims, *names] if name in one.coords}
-    labels |= {n: np.datetime_as_string(at, "auto") for n, at in labels.items() if isinstance(at, np.datetime64)}
-    where = [f"{n} = {at:.10g}" if isinstance(at, float) else f"{n} = {at!s}" for n, at in labels.items()]
-    return ", ".join(where + [f"{dim}[{k}]" for dim, k in zip(data.dims, place, strict=True) if dim not in labels])
+def _with_residuals(
+    result: xr.Dataset, observed: xr.Variable, standardised: xr.Variable, outlier: xr.Variable
+) -> xr.Dataset:
+    """The result with the variables that compare its predictions with the observations."""
+    prediction = result[PREDICTION.name].variable
+    residual = observed - prediction
+    shared = {key: value for key, value in prediction.attrs.items() if key in ("units", "grid_mapping")}
+    numerator = "transformed residual" if TRANSFORM in prediction.attrs else "residual"
+    observed.attrs = shared | {"long_name": prediction.attrs["long_name"]}
+    residual.attrs = shared | {"long_name": "observed less predicted"}
+    standardised.attrs = shared | {"long_name": f"{numerator} over its standard error", "units": "1"}
+    outlier.attrs = {"long_name": "wildly out of line with its neighbours"}
+    extended = result.assign(observed=observed, residual=residual, standardised_residual=standardised, outlier=outlier)
+    return extended[["observed", *result.data_vars, "residual", "standardised_residual", "outlier"]]
 
 
-def outlier_note(data: xr.DataArray, wild: Array, names: Sequence[str]) -> str:
-    """Names the values that a mask marks, by their labels and the coordinates `names`."""
-    places = np.argwhere(wild)
-    shown = [f"{float(data[tuple(place)]):g} at {place_of(data, place, names)}" for place in places[:_NAMED]]
-    shown += [f"and {len(places) - _NAMED} more"] * (len(places) > _NAMED)
+def outlier_note(data: xr.DataArray, is_outlier: Array, names: Sequence[str]) -> str:
+    """A note that names the values which a mask marks, by their labels and the coordinates `names`."""
+    indices = np.argwhere(is_outlier)
+    shown = [f"{float(data[tuple(index)]):g} at {place_of(data, index, names)}" for index in indices[:_OUTLIERS_NAMED]]
+    if len(indices) > _OUTLIERS_NAMED:
+        shown.append(f"and {len(indices) - _OUTLIERS_NAMED} more")
     return (
         f"Possible outliers, wildly out of line with their neighbours: {'; '.join(shown)}. They were kept: set them to "
         "NaN if they are errors."
     )
 
 
-def _with_residuals(out: xr.Dataset, observed: xr.Variable, standardised: xr.Variable, wild: xr.Variable) -> xr.Dataset:
-    prediction = out[PREDICTION.name].variable
-    shared = {key: value for key, value in prediction.attrs.items() if key in ("units", "grid_mapping")}
-    residual, kriged = observed - prediction, "transformed residual" if TRANSFORM in prediction.attrs else "residual"
-    observed.attrs = shared | {"long_name": prediction.attrs["long_name"]}
-    residual.attrs = shared | {"long_name": "observed less predicted"}
-    standardised.attrs = shared | {"long_name": f"{kriged} over its standard error", "units": "1"}
-    wild.attrs = {"long_name": "wildly out of line with its neighbours"}
-    whole = out.assign(observed=observed, residual=residual, standardised_residual=standardised, outlier=wild)
-    return whole[["observed", *out.data_vars, "residual", "standardised_residual", "outlier"]]
+def place_of(data: xr.DataArray, index: Sequence[int | np.integer] | Array, names: Sequence[str]) -> str:
+    """Where the value at an index lies: its labels, its coordinates `names`, and its place along other dimensions."""
+    value = data[tuple(index)]
+    labelled = [name for name in dict.fromkeys([*data.dims, *names]) if name in value.coords]
+    parts = [f"{name} = {_label_text(value[name].values[()])}" for name in labelled]
+    parts += [f"{dim}[{k}]" for dim, k in zip(data.dims, index, strict=True) if dim not in labelled]
+    return ", ".join(parts)
+
+
+def _label_text(label: object) -> str:
+    if isinstance(label, np.datetime64):
+        return str(np.datetime_as_string(label, "auto"))
+    return f"{label:.10g}" if isinstance(label, float) else str(label)
