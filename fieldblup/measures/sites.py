@@ -1,17 +1,58 @@
-"""Sets of linear functionals: point values, derivatives and cell means."""
+"""Arrays of linear functionals: what the engine asks of any, and `Sites` for values, derivatives and cell means."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from types import EllipsisType
+from typing import Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fieldblup.linalg.arrays import Array
+from fieldblup.measures.supports import SupportKind
+
+_IndexPart: TypeAlias = int | np.generic | slice | Array | list[int] | EllipsisType | None
+Index: TypeAlias = _IndexPart | tuple[_IndexPart, ...]
+"""What NumPy accepts between square brackets."""
+
+
+class Covariance(Protocol):
+    """What a support needs of a kernel."""
+
+    def matrix(self, a: Sites, b: Sites) -> Array: ...
+
+    def diagonal(self, sites: Sites) -> Array: ...
+
+
+class Support(Protocol):
+    """What an array of observations measures. The dense solver and the trend need no more than this."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def support_kind(self) -> SupportKind:
+        """All kinds that occur in the array."""
+
+    @property
+    def centres(self) -> Sites:
+        """One point for each observation, with its covariates."""
+
+    def take(self, index: Index) -> Support:
+        """Index the observations as one array."""
+
+    def covariance(self, kernel: Covariance, other: Support) -> Array:
+        """The covariance of every pair, of shape `self.shape + other.shape`."""
+
+    def variance(self, kernel: Covariance) -> Array:
+        """The variance of each observation, as an array that broadcasts to their shape."""
+
+    def trend_values(self, functions: Callable[[Sites], Array]) -> Array:
+        """What each observation measures of some functions, of shape `(functions, *self.shape)`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +91,7 @@ class Functional:
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """An array of functionals, each a product of one `Functional` per coordinate.
+    """The `Support` whose functionals are each a product of one `Functional` per coordinate.
 
     The arrays broadcast against each other, as `numpy.ix_` does: a grid stores each axis once, and scattered
     points share one dimension.
@@ -63,6 +104,14 @@ class Sites:
     def points(cls, **positions: ArrayLike) -> Sites:
         return cls({name: Functional.of(at) for name, at in positions.items()})
 
+    @classmethod
+    def product_of(cls, axes: Sequence[Sites]) -> Sites:
+        """The grid that has each of some flat sites along a dimension of its own."""
+        functionals: dict[str, Functional] = {}
+        for dim, axis in enumerate(axes):
+            functionals.update(axis.padded(before=dim, after=len(axes) - dim - 1).probes)
+        return cls(functionals)
+
     def __getitem__(self, name: str) -> Functional:
         return self.probes[name]
 
@@ -72,52 +121,107 @@ class Sites:
 
     @property
     def arrays(self) -> list[Array]:
-        return [part for probe in self.probes.values() for part in probe.parts] + list(self.covariates.values())
+        parts = [part for functional in self.probes.values() for part in functional.parts]
+        return parts + list(self.covariates.values())
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
         shapes = {array.shape for array in self.arrays if array.ndim}
         return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
 
-    @cached_property
-    def orders(self) -> dict[str, int] | None:
-        """The derivative order along each coordinate, if all sites are points of one kind."""
-        if any(probe.order.ndim or probe.width.ndim or probe.width.item() for probe in self.probes.values()):
-            return None
-        return {name: probe.order.item() for name, probe in self.probes.items()}
-
     @property
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @cached_property
+    def orders(self) -> dict[str, int] | None:
+        """The derivative order along each coordinate, if all sites are points of one kind."""
+        for functional in self.probes.values():
+            if functional.order.ndim or functional.width.ndim or functional.width.item():
+                return None
+        return {name: functional.order.item() for name, functional in self.probes.items()}
+
+    @cached_property
+    def support_kind(self) -> SupportKind:
+        """All kinds that occur among the sites. The mean of a derivative over a cell counts as both."""
+        if self.orders is not None:
+            return SupportKind.DERIVATIVES if any(self.orders.values()) else SupportKind.POINT_VALUES
+        kinds = SupportKind(0)
+        if any(functional.order.any() for functional in self.probes.values()):
+            kinds |= SupportKind.DERIVATIVES
+        if self.has_cells:
+            kinds |= SupportKind.CELL_MEANS
+        if not kinds or self._has_point_values():
+            kinds |= SupportKind.POINT_VALUES
+        return kinds
+
+    def _has_point_values(self) -> bool:
+        masks = [(functional.order == 0) & (functional.width == 0) for functional in self.probes.values()]
+        return all(mask.any() for mask in masks) and bool(np.any(math.prod(masks)))
+
+    @property
+    def are_point_values(self) -> bool:
+        return self.support_kind is SupportKind.POINT_VALUES
+
+    @property
+    def are_at_points(self) -> bool:
+        """Whether all are values or derivatives at points."""
+        return self.support_kind in SupportKind.AT_POINTS
+
     @property
     def has_cells(self) -> bool:
-        return self.orders is None and any(probe.width.any() for probe in self.probes.values())
+        return self.orders is None and any(functional.width.any() for functional in self.probes.values())
 
     @property
     def is_value(self) -> Array:
         """Where no derivative is taken."""
-        return np.asarray(sum(probe.order for probe in self.probes.values()) == 0)
+        return np.asarray(sum(functional.order for functional in self.probes.values()) == 0)
+
+    @property
+    def centres(self) -> Sites:
+        if self.are_point_values:
+            return self
+        return Sites({name: Functional(functional.at) for name, functional in self.probes.items()}, self.covariates)
+
+    def covariance(self, kernel: Covariance, other: Support) -> Array:
+        if isinstance(other, Sites):
+            return kernel.matrix(self, other)
+        dims = len(self.shape)
+        return np.moveaxis(other.covariance(kernel, self), range(-dims, 0), range(dims))
+
+    def variance(self, kernel: Covariance) -> Array:
+        return kernel.diagonal(self)
+
+    def trend_values(self, functions: Callable[[Sites], Array]) -> Array:
+        values = functions(self)
+        return np.broadcast_to(values, (len(values), *self.shape))
 
     def select(self, names: Iterable[str]) -> Sites:
         """The factors along some coordinates. Dimensions that they do not span shrink to 1."""
         return Sites({name: self.probes[name] for name in names})
 
+    def without(self, name: str) -> Sites:
+        """The factors along all coordinates but one."""
+        return self.select(other for other in self.probes if other != name)
+
+    def without_covariates(self) -> Sites:
+        return Sites(self.probes)
+
     def with_probes(self, probes: Mapping[str, Functional]) -> Sites:
         return Sites({**self.probes, **probes}, self.covariates)
 
     def map(self, change: Callable[[Array], Array]) -> Sites:
-        probes = {name: probe.map(change) for name, probe in self.probes.items()}
-        return Sites(probes, {name: change(values) for name, values in self.covariates.items()})
+        functionals = {name: functional.map(change) for name, functional in self.probes.items()}
+        return Sites(functionals, {name: change(values) for name, values in self.covariates.items()})
 
     def flat(self) -> Sites:
         shape = self.shape
         return self.map(lambda array: _broadcast(array, shape).reshape(-1))
 
-    def take(self, index: Any, shape: tuple[int, ...] | None = None) -> Sites:
+    def take(self, index: Index, shape: tuple[int, ...] | None = None) -> Sites:
         """Index the functionals as one array of this shape."""
-        full = self.shape if shape is None else shape
-        return self.map(lambda array: _broadcast(array, full)[index])
+        full_shape = self.shape if shape is None else shape
+        return self.map(lambda array: _broadcast(array, full_shape)[index])
 
     def window(self, slices: Sequence[slice]) -> Sites:
         """A rectangular part, still stored by axis."""
@@ -129,23 +233,18 @@ class Sites:
 
     def kinds(self) -> Iterator[tuple[Array, Sites]]:
         """Each combination of orders and of points or cells: where it occurs, and the sites as if all were of it."""
-        traits = [trait for probe in self.probes.values() for trait in (probe.order, probe.width > 0)]
-        code = np.array(0)
-        for trait in traits:
-            code = code * (int(trait.max(initial=0)) + 1) + trait
-        for value in np.unique(code) if code.size else [0]:
-            mask = np.asarray(code == value)
-            kind = [int(np.max(np.broadcast_to(trait, mask.shape), where=mask, initial=0)) for trait in traits]
-            probes = {
-                name: Functional(probe.at, np.array(order), probe.width if is_cell else np.array(0.0))
-                for (name, probe), order, is_cell in zip(self.probes.items(), kind[::2], kind[1::2], strict=True)
-            }
-            yield mask, Sites(probes)
+        codes = np.array(0)
+        for functional in self.probes.values():
+            for trait in (functional.order, functional.width > 0):
+                codes = codes * (int(trait.max(initial=0)) + 1) + trait
+        for code in np.unique(codes) if codes.size else [0]:
+            mask = np.asarray(codes == code)
+            yield mask, Sites({name: _as_at(functional, mask) for name, functional in self.probes.items()})
 
     def distinct(self) -> tuple[Sites, Array]:
         """The different functionals in ascending order, and the index of each site among them."""
         flat = self.flat()
-        keys = [part for probe in flat.probes.values() for part in probe.parts if part.ndim]
+        keys = [part for functional in flat.probes.values() for part in functional.parts if part.ndim]
         order = np.lexsort(keys[::-1])
         is_new = np.zeros(len(order), dtype=bool)
         is_new[:1] = True
@@ -157,14 +256,25 @@ class Sites:
 
     def find(self, others: Sites) -> Array:
         """The index of each of `others` among these flat sites, or −1."""
-        union, index = concatenate([self, others.select(self.names).flat()]).distinct()
+        others = others.select(self.names)
+        union, index = concatenate([self, others.flat()]).distinct()
         place = np.full(union.size, -1)
         place[index[: self.size]] = np.arange(self.size)
-        return np.asarray(place[index[self.size :]]).reshape(others.select(self.names).shape)
+        return np.asarray(place[index[self.size :]]).reshape(others.shape)
 
-    def key(self) -> tuple[Any, ...]:
+    def key(self) -> tuple[Hashable, ...]:
         """Equal for equal sites, and hashable."""
         return (self.names, *((array.shape, array.tobytes()) for array in self.arrays))
+
+
+def _as_at(functional: Functional, mask: Array) -> Functional:
+    """The functional with the order that it has under the mask, and with its widths only if it has cells there."""
+
+    def under_mask(trait: Array) -> int:
+        return int(np.max(np.broadcast_to(trait, mask.shape), where=mask, initial=0))
+
+    width = functional.width if under_mask(functional.width > 0) else np.array(0.0)
+    return Functional(functional.at, np.array(under_mask(functional.order)), width)
 
 
 def _broadcast(array: Array, shape: tuple[int, ...]) -> Array:
@@ -174,8 +284,9 @@ def _broadcast(array: Array, shape: tuple[int, ...]) -> Array:
 def window(array: Array, slices: Sequence[slice]) -> Array:
     """Slice the last dimensions of an array, leaving those of length 1 to broadcast."""
     sizes = array.shape[array.ndim - len(slices) :]
-    index: Any = (..., *(part if size > 1 else slice(None) for part, size in zip(slices, sizes, strict=True)))
-    return np.asarray(array[index])
+    index: list[slice | EllipsisType] = [...]
+    index += [part if size > 1 else slice(None) for part, size in zip(slices, sizes, strict=True)]
+    return np.asarray(array[tuple(index)])
 
 
 def concatenate(parts: Sequence[Sites]) -> Sites:
@@ -186,10 +297,11 @@ def concatenate(parts: Sequence[Sites]) -> Sites:
     def join(arrays: Sequence[Array]) -> Array:
         if all(array.ndim == 0 and array == arrays[0] for array in arrays):
             return arrays[0]
-        return np.concatenate([np.broadcast_to(a, part.shape) for a, part in zip(arrays, parts, strict=True)])
+        return np.concatenate([np.broadcast_to(array, part.shape) for array, part in zip(arrays, parts, strict=True)])
 
-    probes = {
-        name: Functional(*(join([part[name].parts[k] for part in parts]) for k in range(3))) for name in parts[0].names
-    }
+    functionals = {}
+    for name in parts[0].names:
+        positions, orders, widths = zip(*(part[name].parts for part in parts), strict=True)
+        functionals[name] = Functional(join(positions), join(orders), join(widths))
     shared = [name for name in parts[0].covariates if all(name in part.covariates for part in parts)]
-    return Sites(probes, {name: join([part.covariates[name] for part in parts]) for name in shared})
+    return Sites(functionals, {name: join([part.covariates[name] for part in parts]) for name in shared})
