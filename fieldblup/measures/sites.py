@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.supports import SupportKind
 
-_IndexPart: TypeAlias = int | np.generic | slice | Array | list[int] | EllipsisType | None
+_IndexPart: TypeAlias = int | np.bool_ | slice | Array | list[int] | EllipsisType | None
 Index: TypeAlias = _IndexPart | tuple[_IndexPart, ...]
 """What NumPy accepts between square brackets."""
 
