@@ -1,61 +1,76 @@
 """A small memory of recent results, shared by the tiles that one process computes."""
 
+from __future__ import annotations
+
 import threading
 from collections.abc import Callable, Hashable
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 
 T = TypeVar("T")
-_HOLDERS = ("fieldblup.kriging.", "fieldblup.linalg.", "fieldblup.measures.", "scipy.sparse.")
+_MOST_ENTRIES = 256
+"""Keeps the sum of the sizes quick, since it is taken for every new entry."""
+_MEASURED_MODULES = ("fieldblup.kriging.", "fieldblup.linalg.", "fieldblup.measures.", "scipy.sparse.")
+"""`footprint` looks inside the objects whose classes come from these."""
 
 
 class Cache(Generic[T]):
-    """Keeps results up to a total size, dropping the oldest. It is empty again after pickling."""
+    """Keeps results up to a budget of bytes, dropping the oldest. It is empty again after pickling."""
 
     def __init__(self, budget: int) -> None:
         self._budget = budget
         self._entries: dict[Hashable, tuple[T, int]] = {}
+        """Each result with its size in bytes."""
         self._lock = threading.Lock()
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type[Cache[T]], tuple[int]]:
         return Cache, (self._budget,)
 
     def get(self, key: Hashable, make: Callable[[], T]) -> T:
-        if (entry := self._entries.get(key)) is not None:
+        """The result that is kept under the key, or else a new one from `make`."""
+        entry = self._entries.get(key)
+        if entry is not None:
             return entry[0]
         value = make()
         size = footprint((key, value))
         with self._lock:
             self._entries[key] = value, size
-            while sum(size for _, size in self._entries.values()) > self._budget or len(self._entries) > 256:
-                del self._entries[next(iter(self._entries))]
+            while self._bytes_taken() > self._budget or len(self._entries) > _MOST_ENTRIES:
+                oldest = next(iter(self._entries))
+                del self._entries[oldest]
         return value
 
     def admits(self, key: Hashable, size: int) -> bool:
         """Whether a result of so many bytes is kept, or could be without dropping another."""
         with self._lock:
-            taken = sum(size for _, size in self._entries.values())
-            return key in self._entries or (taken + size <= self._budget and len(self._entries) < 256)
+            has_room = self._bytes_taken() + size <= self._budget and len(self._entries) < _MOST_ENTRIES
+            return key in self._entries or has_room
+
+    def _bytes_taken(self) -> int:
+        return sum(size for _, size in self._entries.values())
 
 
 def footprint(value: object) -> int:
     """The bytes in the arrays that an object of the engine holds, less the attributes that it lists as `shared`."""
-    total, seen, waiting = 0, set(), [value]
+    total = 0
+    seen = set()
+    waiting = [value]
     while waiting:
-        one = waiting.pop()
-        if id(one) in seen:
+        item = waiting.pop()
+        if id(item) in seen:
             continue
-        seen.add(id(one))
-        if isinstance(one, np.ndarray):
-            total += one.nbytes
-        elif isinstance(one, bytes):
-            total += len(one)
-        elif isinstance(one, list | tuple):
-            waiting += one
-        elif isinstance(one, dict):
-            waiting += one.values()
-        elif type(one).__module__.startswith(_HOLDERS) and not isinstance(one, Cache):
-            shared = getattr(one, "shared", ())
-            waiting += (part for name, part in getattr(one, "__dict__", {}).items() if name not in shared)
+        seen.add(id(item))
+        if isinstance(item, np.ndarray):
+            total += item.nbytes
+        elif isinstance(item, bytes):
+            total += len(item)
+        elif isinstance(item, list | tuple):
+            waiting += item
+        elif isinstance(item, dict):
+            waiting += item.values()
+        elif type(item).__module__.startswith(_MEASURED_MODULES) and not isinstance(item, Cache):
+            shared = getattr(item, "shared", ())
+            attributes = getattr(item, "__dict__", {})
+            waiting += (attribute for name, attribute in attributes.items() if name not in shared)
     return total

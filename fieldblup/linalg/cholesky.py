@@ -16,13 +16,21 @@ CURE = (
     "kernel such as Matern32."
 )
 JITTERS = (0.0, 1e-12, 1e-10, 1e-8, 1e-6)
-_ROUNDING = (0.0, *(10.0**power for power in range(-15, -5)))
-_ROWS = 128
-"""Of L⁻¹ in one product."""
+"""The shares of the variance that are added to the diagonal in turn, until a matrix can be factorised."""
+_ROUNDING_JITTERS = (0.0, *(10.0**power for power in range(-15, -5)))
+"""The same in finer steps, from the size of rounding on."""
+_SINGULAR = 1e16
+"""The condition number at which double precision has no digit left."""
+_INVERTIBLE = 1e8
+"""The condition number up to which products with L⁻¹ stand in for solves, which are the more stable."""
+_MANY_COLUMNS = 256
+"""Below so many columns, or the order of the matrix, forming L⁻¹ does not pay."""
+_BLOCK_ROWS = 128
+"""The rows of L⁻¹ in one product. Blocks of rows can skip most of the zeros above the diagonal."""
 
 
 def _threads_for(multiplications: int) -> AbstractContextManager[None]:
-    """Waking the threads of BLAS takes longer than a small job does."""
+    """Hold BLAS to one thread for a job that is large enough to wake its threads, but too small to gain by them."""
     return one_blas_thread() if 2**12 < multiplications < 2**28 else nullcontext()
 
 
@@ -32,7 +40,7 @@ def jitter_caution(what: str, jitter: float) -> str:
 
 def rounded_cholesky(matrix: Array) -> Array:
     """The lower factor for a use that is checked afterwards, with no more jitter than rounding calls for."""
-    for jitter in _ROUNDING:
+    for jitter in _ROUNDING_JITTERS:
         shifted = matrix.copy()
         if jitter:
             shifted.flat[:: len(matrix) + 1] += jitter * matrix.diagonal().max()
@@ -60,8 +68,9 @@ class Cholesky:
             norm = lapack.dlange("1", matrix.T)
             with _threads_for(len(matrix) ** 3):
                 self.lower, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
-            self.condition = np.inf if failed else 1 / max(lapack.dpocon(self.lower, norm, "L")[0], 1e-300)
-            if self.condition < 1e16 and np.isfinite(norm):
+            reciprocal = 0.0 if failed else lapack.dpocon(self.lower, norm, "L")[0]
+            self.condition = 1 / max(reciprocal, 1e-300)
+            if self.condition < _SINGULAR and np.isfinite(norm):
                 break
         else:
             raise SolverError(f"The covariance {what} is not positive definite. Check the kernel. {CURE}")
@@ -69,7 +78,7 @@ class Cholesky:
 
     def is_inverted_for(self, count: int) -> bool:
         """Whether so many columns are whitened by products with L⁻¹, which threads can share, or else by solves."""
-        return count >= max(256, len(self.scale)) and self.condition <= 1e8
+        return count >= max(_MANY_COLUMNS, len(self.scale)) and self.condition <= _INVERTIBLE
 
     def whiten(self, columns: Array) -> Array:
         """L⁻¹ times the columns."""
@@ -80,15 +89,17 @@ class Cholesky:
             return np.asarray(blas.dtrsm(1.0, self.lower, scaled.T, side=1, lower=True, trans_a=1, overwrite_b=True).T)
 
     def squared_norms(self, columns: Array, many: bool = False) -> Array:
-        """cᵀK⁻¹c for each column. With `many` they are part of a job that `is_inverted_for`."""
+        """cᵀK⁻¹c for each column. Pass `many` if they are a part of a job for which `is_inverted_for` holds."""
         many = many or self.is_inverted_for(columns.shape[1])
         with _threads_for(len(columns) * columns.size):
             parts = self._white_rows(columns) if many else [self.whiten(columns)]
             return np.asarray(sum(np.einsum("ij,ij->j", white, white) for white in parts))
 
     def _white_rows(self, columns: Array) -> Iterator[Array]:
-        for start in range(0, len(columns), _ROWS):
-            yield self.inverse_root[start : start + _ROWS, : start + _ROWS] @ columns[: start + _ROWS]
+        """L⁻¹ times the columns, a block of rows at a time."""
+        for start in range(0, len(columns), _BLOCK_ROWS):
+            stop = start + _BLOCK_ROWS
+            yield self.inverse_root[start:stop, :stop] @ columns[:stop]
 
     @cached_property
     def inverse_root(self) -> Array:
@@ -104,15 +115,17 @@ class Cholesky:
             return np.asarray(blas.dtrsm(1.0, self.lower, white, lower=True, trans_a=1) / self.scale[:, None])
 
     def solve(self, columns: Array) -> Array:
+        """K⁻¹ times the columns."""
         return self.unwhiten(self.whiten(columns))
 
     @cached_property
     def inverse(self) -> Array:
-        half = lapack.dpotri(self.lower, lower=True)[0]
-        half += np.tril(half, -1).T
-        half /= self.scale
-        half /= self.scale[:, None]
-        return np.asarray(half.T)
+        """K⁻¹."""
+        inverse = lapack.dpotri(self.lower, lower=True)[0]  # which fills the lower triangle only
+        inverse += np.tril(inverse, -1).T
+        inverse /= self.scale
+        inverse /= self.scale[:, None]
+        return np.asarray(inverse.T)
 
     def inverse_diagonal(self) -> Array:
         return np.asarray(np.einsum("ij,ij->j", self.inverse_root, self.inverse_root))

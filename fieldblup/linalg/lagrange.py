@@ -8,7 +8,8 @@ from fieldblup.linalg.tensors import Band
 
 def lagrange_weights(nodes: Array, x: Array) -> Array:
     """For each x, the weights of its own row of nodes."""
-    offsets, weights = x[:, None] - nodes, np.ones(nodes.shape)
+    offsets = x[:, None] - nodes
+    weights = np.ones(nodes.shape)
     for k in range(nodes.shape[1]):
         apart = nodes - nodes[:, k, None]
         apart[:, k] = 1.0
@@ -21,4 +22,5 @@ def lagrange_weights(nodes: Array, x: Array) -> Array:
 def lagrange(nodes: Array, x: Array, count: int) -> Band:
     """From values at ascending nodes to those at x, each by the `count` nodes around it."""
     start = np.clip(np.searchsorted(nodes, x, side="right") - count // 2, 0, len(nodes) - count)
-    return Band(start, lagrange_weights(nodes[start[:, None] + np.arange(count)], x), len(nodes))
+    around = nodes[start[:, None] + np.arange(count)]
+    return Band(start, lagrange_weights(around, x), len(nodes))

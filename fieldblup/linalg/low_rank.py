@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -12,13 +13,31 @@ import scipy
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.threads import LARGE, for_each, one_blas_thread
 
-_ROUNDING, _SPARE = 1e-15, 8
+_ROUNDING = 1e-15
+"""The size of a pivot, relative to the first, below which it does not count towards the rank."""
+_SPARE = 8
+"""Random combinations of the columns beyond the expected rank, so that they span the matrix almost surely."""
 _RUN = 128
+"""The rows in one block of `Runs`."""
+_MOST_KEPT = 5 * _RUN // 8
+"""The rank of a run beyond which its factors would save too little."""
+
+
+class Skeleton(NamedTuple):
+    """Some rows of a matrix, and the weights that give all its rows from them."""
+
+    rows: Array
+    weights: Array
 
 
 @lru_cache(maxsize=8)
 def _noise(rows: int, columns: int) -> Array:
     return np.random.default_rng(0).standard_normal((rows, columns))
+
+
+def _rank(triangle: Array, tolerance: float) -> int:
+    """The rank of a matrix, from the R of its QR factorisation with pivoting."""
+    return int(np.count_nonzero(abs(triangle.diagonal()) > tolerance * abs(triangle[0, 0])))
 
 
 @one_blas_thread()
@@ -27,34 +46,37 @@ def low_rank(matrix: Array, most: int) -> tuple[Array, Array] | None:
     for guess in (most // 3, most):
         sketch = matrix @ _noise(matrix.shape[1], guess + _SPARE)
         basis, triangle, _ = scipy.linalg.qr(sketch, mode="economic", pivoting=True)
-        rank = max(1, int(np.count_nonzero(abs(triangle.diagonal()) > _ROUNDING * abs(triangle[0, 0]))))
+        rank = max(1, _rank(triangle, _ROUNDING))
         if rank <= guess:
             return basis[:, :rank], basis[:, :rank].T @ matrix
     return None
 
 
-def _interpolative(matrix: Array, tolerance: float) -> tuple[Array, Array]:
-    """Some rows, and the weights that give all rows from them to a relative tolerance."""
+def _interpolative(matrix: Array, tolerance: float) -> Skeleton:
+    """The skeleton of a matrix, to a relative tolerance."""
     triangle, order = scipy.linalg.qr(matrix.T, mode="r", pivoting=True)
-    if not (rank := np.count_nonzero(abs(triangle.diagonal()) > tolerance * abs(triangle[0, 0]))):
-        return order[:1], np.zeros((len(matrix), 1))
-    return order[:rank], scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank]).T[np.argsort(order)]
+    rank = _rank(triangle, tolerance)
+    if not rank:
+        return Skeleton(order[:1], np.zeros((len(matrix), 1)))
+    weights = scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank]).T
+    return Skeleton(order[:rank], weights[np.argsort(order)])
 
 
 @one_blas_thread()
-def skeleton(exact: Array, sampled: Callable[[int], Array]) -> tuple[Array, Array] | None:
-    """A few rows of a family of columns, and the weights that give all rows from them; None if a few will not do.
+def skeleton(exact: Array, sampled: Callable[[int], Array]) -> Skeleton | None:
+    """One skeleton for a whole family of columns; None if a few rows will not do.
 
     The family holds the columns `exact`, and those of which `sampled` draws so many, each at most 1 in size. They are
     drawn until fresh ones fit.
     """
-    rng, samples = np.random.default_rng(0), np.hstack([exact, sampled(400)])
-    for count, more in ((80, 200), (120, 1600), (160, 1600), (200, 1600), (240, 1600)):
-        sketch = samples @ rng.standard_normal((samples.shape[1], count))
-        rows, weights = _interpolative(sketch, 2 * _ROUNDING)
-        fresh = sampled(more)
-        if abs(weights @ fresh[rows] - fresh).max() <= 1000 * _ROUNDING:
-            return rows, weights
+    rng = np.random.default_rng(0)
+    samples = np.hstack([exact, sampled(400)])
+    for most_rows, fresh_count in ((80, 200), (120, 1600), (160, 1600), (200, 1600), (240, 1600)):
+        sketch = samples @ rng.standard_normal((samples.shape[1], most_rows))
+        candidate = _interpolative(sketch, 2 * _ROUNDING)
+        fresh = sampled(fresh_count)
+        if abs(candidate.weights @ fresh[candidate.rows] - fresh).max() <= 1000 * _ROUNDING:
+            return candidate
         samples = np.hstack([samples, fresh])
     return None
 
@@ -70,7 +92,9 @@ class Runs:
         return sum(map(len, self.blocks)), sum(block.shape[1] for block in self.blocks)
 
     def _parts(self, x: Array) -> list[Array]:
-        return np.split(x, np.cumsum([block.shape[1] for block in self.blocks[:-1]], dtype=int), axis=1)
+        """The part of x's second dimension that each block multiplies."""
+        ends = np.cumsum([block.shape[1] for block in self.blocks[:-1]], dtype=int)
+        return np.split(x, ends, axis=1)
 
     def pieces(self, rows: Array) -> Iterator[Array]:
         """The product with a matrix, run by run."""
@@ -79,18 +103,20 @@ class Runs:
     @one_blas_thread()
     def apply(self, x: Array, *others: tuple[Runs, Array]) -> Array:
         """The product along the middle of three dimensions, plus those of other such matrices with their own x."""
-        pairs, out = [(self, x), *others], np.empty((len(x), self.shape[0], x.shape[2]))
-        by_run = list(zip(*(runs._parts(own) for runs, own in pairs), strict=True))
+        summands = [(self, x), *others]
+        parts_by_run = list(zip(*(matrix._parts(operand) for matrix, operand in summands), strict=True))
+        out = np.empty((len(x), self.shape[0], x.shape[2]))
 
         def fill(k: int) -> None:
-            block, some = np.hstack([runs.blocks[k] for runs, _ in pairs]), out[:, k * _RUN : (k + 1) * _RUN]
-            part = np.concatenate(by_run[k], axis=1) if others else by_run[k][0]
+            block = np.hstack([matrix.blocks[k] for matrix, _ in summands])
+            part = np.concatenate(parts_by_run[k], axis=1) if others else parts_by_run[k][0]
+            rows = out[:, k * _RUN : (k + 1) * _RUN]
             if x.shape[2] == 1:
-                np.matmul(part[..., 0], block.T, out=some[..., 0])
+                np.matmul(part[..., 0], block.T, out=rows[..., 0])
             else:
-                np.matmul(block, part, out=some)
+                np.matmul(block, part, out=rows)
 
-        for_each(fill, range(len(by_run)), out.size > LARGE)
+        for_each(fill, range(len(parts_by_run)), out.size > LARGE)
         return out
 
 
@@ -100,16 +126,26 @@ def by_runs(columns: Callable[[slice], Array], count: int) -> tuple[Runs, Array]
 
     `columns` gives, for a run of rows, some columns that span them all.
     """
-    weights, kept, most = list[Array](), list[Array](), 5 * _RUN // 8
+    weights = []
+    kept: list[Array] = []
     for start in range(0, count, _RUN):
-        run = columns(slice(start, start + _RUN))
-        for guess in (min(len(kept[-1]) + 2, most), most) if kept else (most,):
-            is_wide = run.shape[1] > most + _SPARE
-            rows, block = _interpolative(run @ _noise(run.shape[1], guess + _SPARE) if is_wide else run, _ROUNDING)
-            if len(rows) <= guess:
-                break
-        else:
+        guesses = [_MOST_KEPT]
+        if kept:  # neighbouring runs have about the same rank, and a small sketch is the quicker
+            guesses.insert(0, min(len(kept[-1]) + 2, _MOST_KEPT))
+        run = _skeleton_within(columns(slice(start, start + _RUN)), guesses)
+        if run is None:
             return None
-        weights.append(block)
-        kept.append(start + rows)
+        weights.append(run.weights)
+        kept.append(start + run.rows)
     return Runs(weights), np.concatenate(kept)
+
+
+def _skeleton_within(matrix: Array, guesses: Sequence[int]) -> Skeleton | None:
+    """The skeleton for the first guess of the rank that is not too low."""
+    is_wide = matrix.shape[1] > _MOST_KEPT + _SPARE
+    for guess in guesses:
+        sketch = matrix @ _noise(matrix.shape[1], guess + _SPARE) if is_wide else matrix
+        candidate = _interpolative(sketch, _ROUNDING)
+        if len(candidate.rows) <= guess:
+            return candidate
+    return None

@@ -11,7 +11,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import scipy
@@ -71,7 +71,8 @@ class ConstantProcess(StateSpace):
     def _operator(self) -> Polynomial:
         return Polynomial([self.rate, 1.0]) ** self.size
 
-    def _apply(self, operator: Any, f: Jet) -> Array:
+    def _apply(self, operator: Polynomial, f: Jet) -> Array:
+        """A polynomial in d/dt, applied to f."""
         return np.asarray(sum(coefficient * f(k) for k, coefficient in enumerate(operator.coef) if coefficient))
 
     def _adjoint(self, first: int) -> Polynomial:
@@ -120,6 +121,7 @@ class MaternProcess(ConstantProcess):
         return np.broadcast_to(_matern_series(self.size)[1].sum(axis=0), (len(t), self.size, self.size))
 
     def step(self, s: Array, t: Array) -> tuple[Array, Array]:
+        """By the formulas of `_matern_series`, for the step h in units of 1/rate."""
         a, b = _matern_series(self.size)
         h = np.minimum(self.rate * (t - s), FAR)
         # Q is a sum of incomplete gamma functions, since P − ΦPΦᵀ would cancel for short steps.
@@ -129,7 +131,9 @@ class MaternProcess(ConstantProcess):
         for k in range(len(b) - 1, 0, -1):
             gamma[k - 1] = gamma[k] + (2 * h) ** k * decay**2 / math.factorial(k)
         powers = np.array([decay * h**k for k in range(self.size)])
-        return np.einsum("kn,kij->jin", powers, a).T, np.einsum("kn,kij->jin", gamma, b).T
+        transition = np.einsum("kn,kij->jin", powers, a).T
+        covariance = np.einsum("kn,kij->jin", gamma, b).T
+        return transition, covariance
 
 
 @dataclass(frozen=True)
@@ -152,17 +156,22 @@ class BrownianProcess(ConstantProcess):
         return self.step(np.full_like(t, self.origin), t)[1]
 
     def step(self, s: Array, t: Array) -> tuple[Array, Array]:
+        """With h = t − s, n = size and p = 2n − 1 − i − j: Φᵢⱼ = hʲ⁻ⁱ/(j − i)! and Qᵢⱼ = hᵖ/(p (n−1−i)! (n−1−j)!)."""
         h = (t - s)[:, None, None]
         i, j = np.indices((self.size, self.size))
         factorial = np.array([math.factorial(k) for k in range(self.size)])
         power = 2 * self.size - 1 - i - j
-        transition = (j >= i) * h ** abs(j - i) / factorial[abs(j - i)]
-        return transition, h**power / (power * factorial[::-1][i] * factorial[::-1][j])
+        transition = np.triu(h ** abs(j - i) / factorial[abs(j - i)])
+        covariance = h**power / (power * factorial[::-1][i] * factorial[::-1][j])
+        return transition, covariance
 
 
 @dataclass(frozen=True)
 class GeneralProcess(StateSpace):
-    """K(s, t) = u(s) v(t) for s ≤ t: the process v(t) W(q(t)), with W a Brownian motion and q = u/v."""
+    """K(s, t) = u(s) v(t) for s ≤ t: the process v(t) W(q(t)), with W a Brownian motion and q = u/v.
+
+    `u` and `v` each list a function and then its derivatives.
+    """
 
     u: Sequence[Callable[[Array], Array]]
     v: Sequence[Callable[[Array], Array]]
@@ -172,14 +181,16 @@ class GeneralProcess(StateSpace):
         return np.asarray(self.u[0](t) * self.v[0](t))[:, None, None]
 
     def step(self, s: Array, t: Array) -> tuple[Array, Array]:
-        ratio = self.v[0](t) / self.v[0](s)
-        return ratio[:, None, None], (self.v[0](t) * (self.u[0](t) - ratio * self.u[0](s)))[:, None, None]
+        transition = self.v[0](t) / self.v[0](s)
+        variance = self.v[0](t) * (self.u[0](t) - transition * self.u[0](s))
+        return transition[:, None, None], variance[:, None, None]
 
     def _wronskian(self, t: Array, f: Jet, k: int = 1) -> Array:
         """f′v − f v′ = v² (f/v)′, and for k = 2 its derivative."""
         return np.asarray(f(k) * self.v[0](t) - f(0) * self.v[k](t))
 
     def _clock(self, t: Array, k: int = 1) -> Array:
+        """v²q′, and for k = 2 its derivative."""
         return self._wronskian(t, lambda order: self.u[order](t), k)
 
     def energy(self, t: Array, f: Jet) -> Array:

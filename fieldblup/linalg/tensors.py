@@ -1,12 +1,16 @@
-"""Applying one matrix per axis to a grid, and sums of outer products."""
+"""Applying one matrix per axis to a grid, and sums of outer products.
+
+Targets are arrays whose shapes broadcast against each other, as those of `numpy.ix_` do. A shape *spans* the dimensions
+in which it is not 1, and shapes *form a grid* if no two of them span the same dimension.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol, TypeAlias
+from typing import Protocol, TypeAlias, TypeVar
 
 import numpy as np
 import scipy
@@ -15,14 +19,24 @@ from fieldblup import limits
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.threads import LARGE, for_each, one_blas_thread
 
+Member = TypeVar("Member", bound=Hashable)
 Product: TypeAlias = list[Array]
 """Rows of products, kept as factors. Each factor has the rows first, and then broadcasts to the targets."""
 
 CACHED = 2**17
 """The numbers in a piece of work that stays in the processor's cache."""
-_UNTHREADED, _SHARED, _HUGE = 2**13, 2**25, 2**34
-"""Multiplications from which a product may wake the threads of BLAS, is worth ours, and is best left to BLAS."""
+_UNTHREADED = 2**13
+"""The multiplications from which a product may wake the threads of BLAS."""
+_SHARED = 2**25
+"""The multiplications from which a product is worth sharing among our own threads."""
+_HUGE = 2**34
+"""The multiplications from which a product is best left to BLAS and its threads."""
 _RUN = 32
+"""The rows of a band that are multiplied as one dense block."""
+_WIDEST_RUN = 160
+"""The columns of such a block beyond which it holds so many zeros that a sparse product is used."""
+_FEW_VECTORS = 32
+"""Below so many vectors, a sparse product is used too."""
 
 
 class Operator(Protocol):
@@ -49,9 +63,10 @@ class Band:
 
     @property
     def index(self) -> Array:
+        """The column of each of the `values`."""
         return np.asarray(self.start[:, None] + np.arange(self.values.shape[1]))
 
-    def __getitem__(self, rows: Any) -> Band:
+    def __getitem__(self, rows: slice | Array) -> Band:
         return Band(self.start[rows], self.values[rows], self.columns)
 
     def dense(self) -> Array:
@@ -61,58 +76,71 @@ class Band:
 
     def trimmed(self) -> tuple[slice, Band]:
         """The columns in use, and the matrix on those alone."""
-        low, high = int(self.start.min()), int(self.start.max()) + self.values.shape[1]
+        low = int(self.start.min())
+        high = int(self.start.max()) + self.values.shape[1]
         return slice(low, high), Band(self.start - low, self.values, high - low)
 
     @cached_property
     def _runs(self) -> tuple[Array, Array] | None:
         """Neighbouring rows share a few columns: the first of those for each run of rows, and its dense block."""
-        firsts = np.arange(0, len(self.start), _RUN)
-        low = np.minimum.reduceat(self.start, firsts)
-        width = int((np.maximum.reduceat(self.start, firsts) - low).max()) + self.values.shape[1]
-        if width > 160:
+        row_count = len(self.start)
+        first_rows = np.arange(0, row_count, _RUN)
+        first_columns = np.minimum.reduceat(self.start, first_rows)
+        drift = np.maximum.reduceat(self.start, first_rows) - first_columns
+        width = int(drift.max()) + self.values.shape[1]
+        if width > _WIDEST_RUN:
             return None
-        low, dense_runs = np.minimum(low, self.columns - width), np.zeros((len(firsts) * _RUN, width))
-        places = self.index - np.repeat(low, _RUN)[: len(self.start), None]
-        np.put_along_axis(dense_runs[: len(self.start)], places, self.values, axis=1)
-        return low, dense_runs.reshape(len(firsts), _RUN, width)
+        first_columns = np.minimum(first_columns, self.columns - width)
+        places = self.index - np.repeat(first_columns, _RUN)[:row_count, None]
+        dense_rows = np.zeros((len(first_rows) * _RUN, width))
+        np.put_along_axis(dense_rows[:row_count], places, self.values, axis=1)
+        return first_columns, dense_rows.reshape(len(first_rows), _RUN, width)
 
     def apply(self, x: Array, out: Array | None = None) -> Array:
         """The product along the middle of three dimensions, as small dense products that are written in place."""
-        if x.shape[0] * x.shape[2] < 32 or self._runs is None:
+        if x.shape[0] * x.shape[2] < _FEW_VECTORS or self._runs is None:
             product = along_columns(sparse_rows(self.index, self.values, self.columns).dot, x, 1)
-            return product if out is None else np.positive(product, out=out)
+            if out is None:
+                return product
+            out[...] = product
+            return out
         result = np.empty((len(x), len(self.start), x.shape[2])) if out is None else out
-        (low, runs), (whole, rest) = self._runs, divmod(len(self.start), _RUN)
+        first_columns, runs = self._runs
+        full_runs, last_rows = divmod(len(self.start), _RUN)
         width = runs.shape[2]
 
-        def by_runs(some: slice) -> None:
+        def write_runs(some: slice) -> None:
             for k in range(len(runs))[some]:
                 rows = result[:, k * _RUN : (k + 1) * _RUN]
-                np.matmul(runs[k, : rows.shape[1]], x[:, low[k] : low[k] + width], out=rows)
+                columns = slice(first_columns[k], first_columns[k] + width)
+                np.matmul(runs[k, : rows.shape[1]], x[:, columns], out=rows)
 
-        def by_lines(some: slice) -> None:
-            windows, lines = x[some, :, 0].take(low[:, None] + np.arange(width), axis=1), result[some, :, 0]
-            stacked = lines[:, : whole * _RUN].reshape(len(lines), whole, _RUN)
-            np.matmul(windows[:, :whole].swapaxes(0, 1), runs[:whole].mT, out=stacked.swapaxes(0, 1))
-            np.matmul(windows[:, -1], runs[-1, :rest].T, out=lines[:, whole * _RUN :])
+        def write_lines(some: slice) -> None:
+            """For a band along the last axis, where each vector is a contiguous line."""
+            windows = x[some, :, 0].take(first_columns[:, None] + np.arange(width), axis=1)
+            lines = result[some, :, 0]
+            by_run = lines[:, : full_runs * _RUN].reshape(len(lines), full_runs, _RUN)
+            np.matmul(windows[:, :full_runs].swapaxes(0, 1), runs[:full_runs].mT, out=by_run.swapaxes(0, 1))
+            np.matmul(windows[:, -1], runs[-1, :last_rows].T, out=lines[:, full_runs * _RUN :])
 
+        is_large = result.size > LARGE
         with one_blas_thread():
             if x.shape[2] == 1:
-                for_each(by_lines, blocks(len(x), 1, max(32, CACHED // runs[..., 0].size)), result.size > LARGE)
+                lines_at_once = max(_FEW_VECTORS, CACHED // runs[..., 0].size)
+                for_each(write_lines, blocks(len(x), 1, lines_at_once), is_large)
             else:
-                for_each(by_runs, blocks(len(runs), _RUN * x[:, 0].size, 4 * CACHED), result.size > LARGE)
+                for_each(write_runs, blocks(len(runs), _RUN * x[:, 0].size, 4 * CACHED), is_large)
         return result
 
 
 Matrix: TypeAlias = Array | Band | Operator
 
 
-def sparse_rows(index: Array, values: Array, columns: int) -> Any:
+def sparse_rows(index: Array, values: Array, columns: int) -> scipy.sparse.csr_array:
     """A sparse matrix from the same number of entries in every row."""
-    kind = np.int32 if max(index.size, columns) < 2**31 else np.int64  # SuperLU takes only the first
-    pointers = np.arange(len(index) + 1, dtype=kind) * index.shape[1]
-    return scipy.sparse.csr_array((values.ravel(), index.astype(kind).ravel(), pointers), shape=(len(index), columns))
+    dtype = np.int32 if max(index.size, columns) < 2**31 else np.int64  # SuperLU takes only the first
+    pointers = np.arange(len(index) + 1, dtype=dtype) * index.shape[1]
+    return scipy.sparse.csr_array((values.ravel(), index.astype(dtype).ravel(), pointers), shape=(len(index), columns))
 
 
 def dense(matrix: Array | Band) -> Array:
@@ -121,37 +149,41 @@ def dense(matrix: Array | Band) -> Array:
 
 def matmul(a: Array, b: Array) -> Array:
     """A matrix times a matrix or a stack of them, in a way that leaves no thread of BLAS spinning."""
-    work = len(a) * b.size
+    multiplications = len(a) * b.size
     if a.shape[1] == 1:
         return np.asarray(a * b)
-    if not _UNTHREADED < work < _HUGE:
+    if not _UNTHREADED < multiplications < _HUGE:
         return np.asarray(a @ b)
     out = np.empty((*b.shape[:-2], len(a), b.shape[-1]), np.result_type(a, b))
 
-    def rows(some: slice) -> None:
+    def write_rows(some: slice) -> None:
         np.matmul(a[some], b, out=out[..., some, :])
 
-    def columns(some: slice) -> None:
+    def write_columns(some: slice) -> None:
         np.matmul(a, b[..., some], out=out[..., some])
 
-    def matrices(some: slice) -> None:
+    def write_matrices(some: slice) -> None:
         np.matmul(a, b[some], out=out[some])
 
-    if b.ndim > 2 and len(b) > 7:
-        write, count = matrices, len(b)
+    if b.ndim > 2 and len(b) >= 8:  # enough matrices to share out evenly
+        write = write_matrices
+        count = len(b)
     else:
-        write, count = (rows, len(a)) if len(a) > b.shape[-1] else (columns, b.shape[-1])
-    pieces = max(4, out.size // (4 * CACHED)) if work > _SHARED else 1
+        write = write_rows if len(a) > b.shape[-1] else write_columns
+        count = max(len(a), b.shape[-1])
+    pieces = max(4, out.size // (4 * CACHED)) if multiplications > _SHARED else 1
     with one_blas_thread():
-        for_each(write, blocks(count, 1, -(-count // pieces)), pieces > 1)
+        for_each(write, blocks(count, 1, math.ceil(count / pieces)), pieces > 1)
     return out
 
 
 def _along_middle(matrix: Array, x: Array) -> Array:
-    """The product along the middle of three dimensions. Many narrow products become one."""
-    if len(x) > 1 and (x.shape[2] == 1 or (x.shape[2] < 64 and matrix.size * x.shape[2] > 2**18)):
+    """The product along the middle of three dimensions. Many narrow products become one, if that is worth a copy."""
+    width = x.shape[2]
+    is_narrow = width == 1 or (width < 64 and matrix.size * width > 2**18)
+    if len(x) > 1 and is_narrow:
         rows = matmul(x.transpose(0, 2, 1).reshape(-1, x.shape[1]), matrix.T)
-        return rows.reshape(len(x), x.shape[2], len(matrix)).transpose(0, 2, 1)
+        return rows.reshape(len(x), width, len(matrix)).transpose(0, 2, 1)
     return matmul(matrix, x)
 
 
@@ -194,36 +226,61 @@ def unit_columns(size: int, places: Array) -> Array:
 
 
 def spanned(shape: Sequence[int]) -> set[int]:
+    """The dimensions along which a shape does not just broadcast."""
     return {dim for dim, size in enumerate(shape) if size != 1}
 
 
-def connected(sets: Sequence[set[Any]]) -> list[list[int]]:
+def connected(sets: Sequence[set[Member]]) -> list[list[int]]:
     """The indices of sets, grouped where they overlap."""
-    groups: list[tuple[set[Any], list[int]]] = []
+    groups: list[tuple[set[Member], list[int]]] = []
     for k, members in enumerate(sets):
-        joined = [group for group in groups if group[0] & members]
-        groups = [group for group in groups if not group[0] & members]
-        groups.append((members.union(*(g[0] for g in joined)), sorted([k, *(i for g in joined for i in g[1])])))
-    return sorted(group[1] for group in groups)
+        union = set(members)
+        indices = [k]
+        apart = []
+        for other_union, other_indices in groups:
+            if other_union & members:
+                union |= other_union
+                indices += other_indices
+            else:
+                apart.append((other_union, other_indices))
+        groups = [*apart, (union, indices)]
+    return sorted(sorted(indices) for _, indices in groups)
 
 
 def is_grid(shapes: Sequence[tuple[int, ...]]) -> bool:
     """Whether no two of the shapes span the same dimension."""
-    return len(connected([spanned(shape) for shape in shapes])) == len(shapes)
+    dims = dimensions_of(shapes)
+    return len(set(dims)) == len(dims)
+
+
+def dimensions_of(shapes: Sequence[tuple[int, ...]]) -> list[int]:
+    """The dimensions that the first shape spans, then those that the second spans, and so on."""
+    return [dim for shape in shapes for dim, size in enumerate(shape) if size != 1]
 
 
 def on_dimensions(grid: Array, shapes: Sequence[tuple[int, ...]]) -> Array:
-    """Rows of grids with one axis for each of some shapes that form a grid, in the shape that those broadcast to."""
-    dims, shape = [dim for span in shapes for dim in sorted(spanned(span))], np.broadcast_shapes(*shapes)
+    """Give rows of grids, which have one axis for each of some shapes, the shape that those broadcast to.
+
+    The shapes must form a grid.
+    """
+    dims = dimensions_of(shapes)
+    shape = np.broadcast_shapes(*shapes)
     grid = grid.reshape(len(grid), *(shape[dim] for dim in dims))
     return grid.transpose(0, *(np.argsort(dims).astype(int) + 1)).reshape(len(grid), *shape)
 
 
 def by_axes(array: Array, shapes: Sequence[tuple[int, ...]]) -> Array:
     """The inverse of `on_dimensions`, for one row."""
-    dims = [dim for span in shapes for dim in sorted(spanned(span))]
+    dims = dimensions_of(shapes)
     order = dims + [dim for dim in range(array.ndim) if dim not in dims]
-    return array.transpose(order).reshape([math.prod(span) for span in shapes])
+    return array.transpose(order).reshape([math.prod(shape) for shape in shapes])
+
+
+def unzipped(table: Array, rows: Sequence[int]) -> Array:
+    """From a table whose every axis lists some columns for each of its `rows`: (rows along each axis …, columns)."""
+    pairs = [(count, size // count) for count, size in zip(rows, table.shape, strict=True)]
+    table = table.reshape([size for pair in pairs for size in pair])
+    return table.transpose(*range(0, table.ndim, 2), *range(1, table.ndim, 2)).reshape(*rows, -1)
 
 
 def as_slice(index: Array) -> slice | Array:
@@ -231,71 +288,95 @@ def as_slice(index: Array) -> slice | Array:
     step = int(index[1] - index[0]) if len(index) > 1 else 1
     if not len(index) or not step or (np.diff(index) != step).any():
         return index
-    return slice(int(index[0]), int(index[-1]) + step if index[-1] + step >= 0 else None, step)
+    stop = int(index[-1]) + step
+    return slice(int(index[0]), stop if stop >= 0 else None, step)
 
 
 def picked(grid: Array, indices: Sequence[Array]) -> Array:
     """`grid[:, *indices]`, axis by axis if the indices form a grid. It may be a view."""
     shapes = [index.shape for index in indices]
     if not is_grid(shapes):
-        everywhere: Any = (slice(None), *indices)
+        everywhere: tuple[slice | Array, ...] = (slice(None), *indices)
         return np.asarray(grid[everywhere])
     for k in reversed(range(len(indices))):
         index = as_slice(indices[k].ravel())
-        grid = grid[*[slice(None)] * (k + 1), index] if isinstance(index, slice) else grid.take(index, axis=k + 1)
+        before = (slice(None),) * (k + 1)
+        grid = grid[*before, index] if isinstance(index, slice) else grid.take(index, axis=k + 1)
     return on_dimensions(grid, shapes)
 
 
 def contract(core: Array, matrices: Sequence[Matrix], shapes: Sequence[tuple[int, ...]]) -> Array:
     """Σ core[b, i, j, …] W₁[t, i] W₂[t, j] … for every target t, without a targets × core matrix.
 
-    The rows of each matrix have the given shape, and these shapes broadcast against each other.
+    The rows of each matrix have the given shape, and these shapes broadcast against each other. Matrices whose shapes
+    share a dimension must be arrays or bands.
     """
     matrices = list(matrices)
     for k, matrix in enumerate(matrices):
         if isinstance(matrix, Band):
             used, matrices[k] = matrix.trimmed()
-            core = core[(slice(None),) * (k + 1) + (used,)]
+            before = (slice(None),) * (k + 1)
+            core = core[*before, used]
     groups = connected([spanned(shape) for shape in shapes])
-    spans = [np.broadcast_shapes(*(shapes[k] for k in group)) for group in groups]
+    group_shapes = [np.broadcast_shapes(*(shapes[k] for k in group)) for group in groups]
+    group_matrices = []
+    for group, shape in zip(groups, group_shapes, strict=True):
+        group_matrices.append(_joint([matrices[k] for k in group], [shapes[k] for k in group], shape))
     core = core.transpose(0, *(k + 1 for group in groups for k in group))
     if len(groups) < len(matrices):
-        core = core.reshape(len(core), *(math.prod(matrices[k].shape[1] for k in group) for group in groups))
-    joint = [_joint([matrices[k] for k in g], [shapes[k] for k in g], s) for g, s in zip(groups, spans, strict=True)]
-    return on_dimensions(_along_each(joint, core), spans)
+        core = core.reshape(len(core), *(matrix.shape[1] for matrix in group_matrices))
+    return on_dimensions(_along_each(group_matrices, core), group_shapes)
 
 
 def _along_each(matrices: Sequence[Matrix], core: Array) -> Array:
-    """One matrix for each axis after the first. If a band comes last, strips of its rows keep the rest in the cache."""
-    order = sorted(range(len(matrices)), key=lambda k: (round(math.log2(np.divide(*matrices[k].shape))), -k))
-    shape, lead = [matrix.shape[0] for matrix in matrices], matrices[0]
+    """One matrix for each axis after the first. Those that enlarge the grid least go first, to keep it small."""
+    growths = [round(math.log2(np.divide(*matrix.shape))) for matrix in matrices]
+    order = sorted(range(len(matrices)), key=lambda k: (growths[k], -k))
+    shape = [matrix.shape[0] for matrix in matrices]
 
     def through(grid: Array, axes: Sequence[int]) -> Array:
         for k in axes:
             grid = along(matrices[k], grid, k + 1)
         return grid
 
-    if not isinstance(lead, Band) or order[-1] or len(order) == 1 or len(core) * math.prod(shape) <= LARGE:
-        return through(core, order)
-    height = max(8 * _RUN, 8 * CACHED // (len(core) * math.prod(shape[1:])))
-    strips = [(rows, *lead[rows].trimmed()) for rows in blocks(shape[0], 1, height)]
-    are_bands = all(isinstance(matrix, Band) for matrix in matrices)
-    if not are_bands or len(strips) < 4 or sum(band.columns for *_, band in strips) > 1.25 * lead.columns:
+    strips = _strips(matrices, len(core)) if order[-1] == 0 else []
+    if not strips:
         return through(core, order)
     out = np.empty((len(core), shape[0], math.prod(shape[1:])))
 
     def write(strip: tuple[slice, slice, Band]) -> None:
-        rows, used, band = strip
-        band.apply(through(core[:, used], order[:-1]).reshape(len(core), band.columns, -1), out[:, rows])
+        rows, columns, band = strip
+        others_done = through(core[:, columns], order[:-1])
+        band.apply(others_done.reshape(len(core), band.columns, -1), out[:, rows])
 
     for_each(write, strips, True)
     return out.reshape(len(core), *shape)
 
 
-def _joint(matrices: Sequence[Any], shapes: Sequence[tuple[int, ...]], span: tuple[int, ...]) -> Matrix:
+def _strips(matrices: Sequence[Matrix], grids: int) -> list[tuple[slice, slice, Band]]:
+    """The first of several bands in strips, each of which keeps the products with the others in the cache.
+
+    A strip is given as its rows, its columns and its entries. There are none if they would not pay.
+    """
+    first, *others = matrices
+    if not isinstance(first, Band) or not others or not all(isinstance(matrix, Band) for matrix in others):
+        return []
+    numbers_per_row = grids * math.prod(matrix.shape[0] for matrix in others)
+    if first.shape[0] * numbers_per_row <= LARGE:
+        return []
+    height = max(8 * _RUN, 8 * CACHED // numbers_per_row)
+    strips = [(rows, *first[rows].trimmed()) for rows in blocks(first.shape[0], 1, height)]
+    columns = sum(band.columns for _, _, band in strips)  # those that two strips share are worked on twice
+    return strips if len(strips) >= 4 and columns <= 1.25 * first.columns else []
+
+
+def _joint(matrices: Sequence[Matrix], shapes: Sequence[tuple[int, ...]], span: tuple[int, ...]) -> Matrix:
+    """One matrix for several axes, whose rows have shapes that broadcast to `span`."""
     if len(matrices) == 1:
-        return matrices[0]  # type: ignore[no-any-return]
-    return _RowProducts(matrices, [rows_of(shape, span) for shape in shapes])
+        return matrices[0]
+    stored = [matrix for matrix in matrices if isinstance(matrix, np.ndarray | Band)]
+    assert len(stored) == len(matrices)
+    return _RowProducts(stored, [rows_of(shape, span) for shape in shapes])
 
 
 def rows_of(shape: tuple[int, ...], span: tuple[int, ...]) -> Array:
@@ -315,46 +396,47 @@ def row_products(matrices: Iterable[Array], count: int) -> Array:
 class _RowProducts:
     """The matrix whose rows are Kronecker products of rows: several axes at targets that share a dimension."""
 
-    matrices: Sequence[Any]
+    matrices: Sequence[Array | Band]
     rows: Sequence[Array]
+    """For each matrix, the row that each target takes from it."""
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.rows[0]), math.prod(matrix.shape[1] for matrix in self.matrices)
 
     def apply(self, x: Array) -> Array:
-        banded = all(isinstance(matrix, Band) for matrix in self.matrices)
+        bands = [matrix for matrix in self.matrices if isinstance(matrix, Band)]
+        parts = self._by_sparse_rows(bands, x) if len(bands) == len(self.matrices) else self._axis_by_axis(x)
+        return np.concatenate(list(parts), axis=1)
+
+    def _by_sparse_rows(self, bands: Sequence[Band], x: Array) -> Iterator[Array]:
+        """For each run of targets. The Kronecker products of short rows are few enough to be written out."""
+        entries_per_row = math.prod(band.values.shape[1] for band in bands)
+        for run in blocks(self.shape[0], entries_per_row):
+            factors = [band[rows[run]] for band, rows in zip(bands, self.rows, strict=True)]
+            count = len(factors[0].start)
+            index = np.zeros((count, 1), dtype=np.intp)
+            for factor in factors:
+                index = (index[:, :, None] * factor.columns + factor.index[:, None, :]).reshape(count, -1)
+            values = row_products((factor.values for factor in factors), count)
+            yield along_columns(sparse_rows(index, values, x.shape[1]).dot, x, 1)
+
+    def _axis_by_axis(self, x: Array) -> Iterator[Array]:
+        """For each run of targets. The longest dense axis goes first, since only the first is one matrix product."""
         sizes = [matrix.shape[1] for matrix in self.matrices]
-        lead = max(range(len(sizes)), key=lambda k: (not isinstance(self.matrices[k], Band), sizes[k]))
-        if banded:
-            cost = math.prod(matrix.values.shape[1] for matrix in self.matrices)
-        else:
-            x = np.moveaxis(x.reshape(len(x), *sizes, -1), lead + 1, 0)
-            cost = max(x[0].size, sizes[lead])
-            x = np.ascontiguousarray(x)
-        parts = []
-        for run in blocks(self.shape[0], cost):
-            some = [matrix[rows[run]] for matrix, rows in zip(self.matrices, self.rows, strict=True)]
-            parts.append(_gathered(some, x) if banded else _reduced(some, lead, x))
-        return np.concatenate(parts, axis=1)
-
-
-def _gathered(bands: Sequence[Band], x: Array) -> Array:
-    count = len(bands[0].start)
-    index = np.zeros((count, 1), dtype=np.intp)
-    for band in bands:
-        index = (index[:, :, None] * band.columns + band.index[:, None, :]).reshape(count, -1)
-    return along_columns(sparse_rows(index, row_products((b.values for b in bands), count), x.shape[1]).dot, x, 1)
-
-
-def _reduced(matrices: Sequence[Any], lead: int, x: Array) -> Array:
-    out = np.tensordot(matrices[lead], x, 1)
-    for matrix in [*matrices[:lead], *matrices[lead + 1 :]]:
-        out = np.einsum("tbi...,ti->tb...", out, dense(matrix))
-    return np.asarray(out.transpose(1, 0, 2))
+        dense_axes = [k for k, matrix in enumerate(self.matrices) if not isinstance(matrix, Band)]
+        first = max(dense_axes, key=lambda k: sizes[k])
+        x = np.ascontiguousarray(np.moveaxis(x.reshape(len(x), *sizes, -1), first + 1, 0))
+        for run in blocks(self.shape[0], max(x[0].size, sizes[first])):
+            factors = [matrix[rows[run]] for matrix, rows in zip(self.matrices, self.rows, strict=True)]
+            out = np.tensordot(dense(factors.pop(first)), x, 1)
+            for factor in factors:
+                out = np.einsum("tbi...,ti->tb...", out, dense(factor))
+            yield out.transpose(1, 0, 2)
 
 
 def outer(vectors: Iterable[Array]) -> Array:
+    """The outer product of any number of vectors."""
     out = np.array(1.0)
     for vector in vectors:
         out = np.multiply.outer(out, vector)

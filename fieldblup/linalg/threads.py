@@ -11,22 +11,26 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 R = TypeVar("R")
 THREADS = min(os.cpu_count() or 1, 4)
-"""For a large job, which is bound by memory beyond that."""
+"""The threads that share a large job. Beyond four it is bound by memory."""
 LARGE = 2**21
 """The numbers in an array from which one pass over it is worth sharing."""
-_LOCK, _SHARING, _LIMIT = threading.Lock(), threading.Lock(), ExitStack()
-_users = 0
+_SHARING = threading.Lock()
+"""Held while a job is shared out."""
+_BLAS_LIMIT = ExitStack()
+"""Holds BLAS to one thread for as long as `_limit_users` is above 0. `_LIMIT_LOCK` guards both."""
+_LIMIT_LOCK = threading.Lock()
+_limit_users = 0
 
 
 @cache
-def _libraries() -> Any:
+def _libraries() -> ThreadpoolController:
     return ThreadpoolController()  # finding them takes longer than a small fit
 
 
@@ -42,18 +46,18 @@ def one_blas_thread() -> Iterator[None]:
 
     The limit holds for the whole process, so the first thread to come sets it and the last to leave lifts it.
     """
-    global _users
-    with _LOCK:
-        if not _users:
-            _LIMIT.enter_context(_libraries().limit(limits=1, user_api="blas"))
-        _users += 1
+    global _limit_users
+    with _LIMIT_LOCK:
+        if not _limit_users:
+            _BLAS_LIMIT.enter_context(_libraries().limit(limits=1, user_api="blas"))
+        _limit_users += 1
     try:
         yield
     finally:
-        with _LOCK:
-            _users -= 1
-            if not _users:
-                _LIMIT.close()
+        with _LIMIT_LOCK:
+            _limit_users -= 1
+            if not _limit_users:
+                _BLAS_LIMIT.close()
 
 
 def for_each(work: Callable[[T], R], items: Sequence[T], is_large: bool) -> list[R]:
@@ -63,31 +67,34 @@ def for_each(work: Callable[[T], R], items: Sequence[T], is_large: bool) -> list
     """
     if not is_large:
         return [work(item) for item in items]
-    waiting, results = deque(enumerate(items)), dict[int, R]()
+    waiting = deque(enumerate(items))
+    results: dict[int, R] = {}
 
     def take_turns() -> None:
         try:
             while entry := _next(waiting):
-                results[entry[0]] = work(entry[1])
+                place, item = entry
+                results[place] = work(item)
         finally:
             waiting.clear()  # after an error or an interrupt the other threads stop too
 
     with one_blas_thread(), ExitStack() as stack:
-        others = []
+        workers = []
         is_main = threading.current_thread() is threading.main_thread()
         if is_main and len(items) > 1 and _SHARING.acquire(blocking=False):
             stack.callback(_SHARING.release)
-            others = [_pool(os.getpid()).submit(take_turns) for _ in range(min(THREADS, len(items)) - 1)]
+            workers = [_pool(os.getpid()).submit(take_turns) for _ in range(min(THREADS, len(items)) - 1)]
         try:
             take_turns()
         finally:
-            for other in others:
-                if not other.cancel():
-                    other.result()
+            for worker in workers:
+                if not worker.cancel():
+                    worker.result()
     return [results[k] for k in range(len(items))]
 
 
 def _next(waiting: deque[T]) -> T | None:
+    """Take the first entry. Asking for the length first would leave time for another thread to take it."""
     try:
         return waiting.popleft()
     except IndexError:

@@ -32,7 +32,7 @@ class Shifted:
         """None if the kernel is rough over much of the table, or between its steps."""
         if min(span.outputs for span in spans) < _WIDEST // 2:
             return None
-        toeplitz = Toeplitz([Span(s.inputs, s.first - _HALF, s.outputs + ORDER, s.reach + ORDER) for s in spans])
+        toeplitz = Toeplitz([Span(s.inputs, s.first - _HALF, s.outputs + ORDER, s.cutoff + ORDER) for s in spans])
         lags = [span.lags for span in toeplitz.spans]
         if min(map(len, lags)) <= ORDER:  # the targets are beyond the kernel's reach
             return None
