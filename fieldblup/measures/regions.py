@@ -39,6 +39,11 @@ class Interval:
         return f"Interval({self.a!s}, {self.b!s})"
 
 
+def ends_of(interval: Interval) -> Array:
+    """The two ends as one array."""
+    return np.array([np.asarray(interval.a)[()], np.asarray(interval.b)[()]])
+
+
 @dataclass(frozen=True, init=False, eq=False)
 class Cells:
     """Means over cells, from n + 1 edges or from bounds of shape (n, 2).

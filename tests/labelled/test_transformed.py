@@ -88,7 +88,7 @@ def test_chunks_and_pickles_change_nothing(case):
 
 
 def test_a_sampled_table_of_normal_scores_does_not_depend_on_chunks(monkeypatch):
-    monkeypatch.setattr(transforming, "_RANKED", 100)
+    monkeypatch.setattr(transforming, "_MOST_RANKED", 100)
     data = labelled(Y) + xr.DataArray(np.random.default_rng(0).normal(size=20), dims="day")
     model = fb.Model(KERNEL, transform=fb.NormalScore())
     eager, lazy = (model.condition(one).predict() for one in (data, data.chunk(day=3, x=9)))

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,10 @@ from fieldblup.linalg.arrays import Array
 from fieldblup.model.kernels.coregional import PerVariable
 from fieldblup.model.trend import Trend, covariate_names
 
+if TYPE_CHECKING:
+    import dask.array as da
+
+EagerOrLazy: TypeAlias = "Array | da.Array"
 Derivative: TypeAlias = tuple[str, ...]
 """The key of a channel: a coordinate once per order, in the kernel's order; () for the values."""
 Channels: TypeAlias = dict[Derivative, xr.DataArray]

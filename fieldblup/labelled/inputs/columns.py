@@ -12,40 +12,47 @@ from fieldblup.linalg.arrays import Array
 
 
 def column_dims(
-    data: xr.DataArray, scales: Sequence[Scale], supported: Collection[str]
+    data: xr.DataArray, scales: Sequence[Scale], not_points: Collection[str]
 ) -> tuple[set[Hashable], list[str]]:
     """The dimensions that tell columns apart, and notes on what was decided.
 
     One coordinate cannot place values along several dimensions. If no other coordinate of the kernel lies along
-    them, it runs along the one in which it changes most, and the others are a batch.
+    them, it runs along the one in which it changes most, and the others are a batch. The horizontal coordinates make
+    no columns, nor do those with cells or an interval, which `not_points` names.
     """
-    plane, names = horizontal(data) or (), [scale.name for scale in scales]
-    across = {dim for name in plane for dim in data[name].dims}
+    plane = horizontal(data) or ()
+    horizontal_dims = {dim for name in plane for dim in data[name].dims}
     columns: set[Hashable] = set()
     notes = []
     for scale in scales:
-        name, coord = scale.name, data[scale.name]
-        taken = {dim for other in names if other != name for dim in data[other].dims}
+        name = scale.name
+        coord = data[name]
+        taken = {dim for other in scales if other.name != name for dim in data[other.name].dims}
         free = [dim for dim in coord.dims if dim not in taken and data.sizes[dim] > 1]
-        upright = [dim for dim in free if dim not in across]
-        if len(free) < 2 or name in plane or name in supported:
+        if len(free) < 2 or name in plane or name in not_points:
             continue
-        if not upright or not (len(upright) < len(free) or is_vertical(coord) or is_time(coord)):
+
+        upright = [dim for dim in free if dim not in horizontal_dims]
+        varies_horizontally = len(upright) < len(free)
+        if not upright or not (varies_horizontally or is_vertical(coord) or is_time(coord)):
             notes.append(f"The values along {listed(free)} were pooled, as one set of observations along {name!r}.")
             continue
-        at = scale.positions(coord)
-        own = max(upright, key=lambda dim: _spans(at, (coord.dims.index(dim),)).mean())
-        others = [dim for dim in free if dim != own]
-        columns |= set(others)
-        notes.append(f"{name!r} runs along {own!r}, so each column along {listed(others)} was predicted by itself.")
+
+        positions = scale.positions(coord)
+        spans = {dim: _spans(positions, (coord.dims.index(dim),)).mean() for dim in upright}
+        along = max(upright, key=spans.__getitem__)
+        across = [dim for dim in free if dim != along]
+        columns |= set(across)
+        notes.append(f"{name!r} runs along {along!r}, so each column along {listed(across)} was predicted by itself.")
     return columns, notes
 
 
-def longest_column(at: Array, batch: int) -> Array:
-    """The positions of the column that reaches farthest, from an array whose first dimensions are the batch."""
-    spans = _spans(at, tuple(range(batch, at.ndim)))
-    return np.asarray(at[np.unravel_index(spans.argmax(), spans.shape)])
+def longest_column(positions: Array, batch_ndim: int) -> Array:
+    """The positions of the column that spans most, from an array whose first dimensions are the batch."""
+    spans = _spans(positions, tuple(range(batch_ndim, positions.ndim)))
+    return np.asarray(positions[np.unravel_index(spans.argmax(), spans.shape)])
 
 
-def _spans(at: Array, axes: tuple[int, ...]) -> Array:
-    return np.asarray(np.nan_to_num(np.fmax.reduce(at, axes) - np.fmin.reduce(at, axes)))
+def _spans(positions: Array, axes: tuple[int, ...]) -> Array:
+    """From the least position to the largest along some axes; 0 where all are NaN."""
+    return np.asarray(np.nan_to_num(np.fmax.reduce(positions, axes) - np.fmin.reduce(positions, axes)))

@@ -1,7 +1,6 @@
 """Covariates as the engine takes them: floats, with classes as codes."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -13,24 +12,27 @@ from fieldblup.model.trend import Covariate
 
 
 class CovariateScale:
+    """The map for one covariate. It is set up on the observations, and then serves the targets too."""
+
+    classes: Sequence[Hashable] | None = None
+    """The labels that the codes stand for, numbers before strings. None if the covariate is a number."""
+
     def __init__(self, term: Covariate, data: xr.DataArray) -> None:
         if term.name not in data.coords:
             raise InputError(
                 f"The data have no coordinate {term.name!r} for the trend; they have {listed(data.coords)}. "
                 "Attach it with `assign_coords` or `set_coords`."
             )
-        self.name, coord = term.name, data[term.name]
-        self.classes: Sequence[Any] | None = None
-        if term.categorical or getattr(coord.dtype, "kind", "O") not in "iuf":
-            values = pd.unique(_plain(coord.values).ravel())
-            self.classes = sorted(
-                (one for one in values if not pd.isna(one)), key=lambda one: (isinstance(one, str), one)
-            )
+        self.name = term.name
+        covariate = data[term.name].variable
+        if term.categorical or _kind(covariate) not in "iuf":
+            labels = [label for label in pd.unique(_as_objects(covariate.values)) if not pd.isna(label)]
+            self.classes = sorted(labels, key=lambda label: (isinstance(label, str), label))
 
     def codes(self, variable: xr.Variable) -> xr.Variable:
         """Floats; NaN where the covariate is missing, and −1 for a class that the data do not have."""
         if self.classes is None:
-            if getattr(variable.dtype, "kind", "O") not in "iufb":
+            if _kind(variable) not in "iufb":
                 raise InputError(f"The covariate {self.name!r} is a number in the data, but {variable.dtype} here.")
             return variable
         if variable.chunks is None:
@@ -38,13 +40,20 @@ class CovariateScale:
         return xr.Variable(variable.dims, variable.data.map_blocks(self._coded, meta=np.empty((0,) * variable.ndim)))
 
     def _coded(self, values: Array) -> Array:
-        flat = _plain(values).ravel()
-        return np.where(pd.isna(flat), np.nan, pd.Index(self.classes, dtype=object).get_indexer(flat)).reshape(
-            values.shape
-        )
+        labels = _as_objects(values)
+        codes = pd.Index(self.classes, dtype=object).get_indexer(labels)
+        return np.where(pd.isna(labels), np.nan, codes).reshape(values.shape)
 
 
-def _plain(values: Array) -> Array:
-    """Python objects, with None for an empty string."""
-    objects = np.asarray(values.astype(str) if values.dtype.kind == "S" else values).astype(object)
-    return np.where(objects == "", None, objects)  # type: ignore[call-overload,no-any-return]
+def _kind(variable: xr.Variable) -> str:
+    """NumPy's letter for the type. A type of pandas that has none counts as objects."""
+    return getattr(variable.dtype, "kind", "O")
+
+
+def _as_objects(values: Array) -> Array:
+    """A flat array of Python objects, with None for an empty string."""
+    if values.dtype.kind == "S":
+        values = values.astype(str)
+    objects = np.asarray(values).astype(object).ravel()
+    objects[objects == ""] = None
+    return objects

@@ -1,18 +1,19 @@
-"""Observations that are not points: cell means, and samples of a continuous trace."""
+"""The argument `support`, for observations that are not points: cell means, and samples of a continuous trace."""
 
 import datetime
 import itertools
+import math
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from fieldblup.errors import InputError, listed
-from fieldblup.labelled.inputs.channels import Derivative
+from fieldblup.labelled.inputs.channels import Channels, Derivative
 from fieldblup.labelled.inputs.scales import Scale, TimeScale, scale_for
 from fieldblup.linalg.arrays import Array
-from fieldblup.measures.regions import Cells, Interval
+from fieldblup.measures.regions import Cells, Interval, ends_of
 
 Support: TypeAlias = Mapping[str, Interval | Cells]
 """What the argument `support` may be: along which coordinates the observations are not points."""
@@ -21,11 +22,16 @@ AREA_NOTE = (
     "A cell weighted by area is approximated by the unweighted one whose latitudes have the same mean and variance. "
     "For cells that are both large and near a pole, `average` over polygons is more accurate."
 )
+_BEYOND_THE_END = 1e-7
+"""By what share of an interval a sample may lie outside it. That allows for ends in single precision."""
+_FROM_THE_CENTRE = 0.5001
+"""How far, in widths, a label may be from its cell's centre. A label on an edge belongs to it despite rounding."""
 
 
-def checked_support(support: Any, names: Sequence[str]) -> Support:
-    support = {} if support is None else support
-    if not isinstance(support, Mapping) or not all(isinstance(one, Interval | Cells) for one in support.values()):
+def checked_support(support: object, names: Sequence[str]) -> Support:
+    if support is None:
+        return {}
+    if not isinstance(support, Mapping) or not all(isinstance(part, Interval | Cells) for part in support.values()):
         raise InputError("`support` maps a coordinate to an Interval or to Cells, as in {'x': Interval(0, 1)}.")
     if unknown := [name for name in support if name not in names]:
         raise InputError(f"`support` names {listed(unknown)}, but the kernel's coordinates are {listed(names)}.")
@@ -34,12 +40,14 @@ def checked_support(support: Any, names: Sequence[str]) -> Support:
 
 def fractions(interval: Interval, shares: Array) -> Array:
     """The labels at some shares of the way from an interval's start to its end."""
-    ends = np.array([np.asarray(end)[()] for end in (interval.a, interval.b)])
+    ends = ends_of(interval)
     if ends.dtype.kind not in "iuf" and not hasattr(ends[0], "calendar"):
-        is_lag = ends.dtype.kind == "m" or isinstance(ends[0], datetime.timedelta)
-        ends = TimeScale("Interval", np.zeros(1, "m8[s]" if is_lag else "M8[s]")).labels(ends)
-        ends = ends.astype(np.promote_types(ends.dtype, f"{ends.dtype.kind}8[us]"))
-    return np.asarray(np.where(shares < 1, ends[0] + (ends[1] - ends[0]) * shares, ends[1]))
+        is_duration = ends.dtype.kind == "m" or isinstance(ends[0], datetime.timedelta)
+        example = np.zeros(1, "m8[s]" if is_duration else "M8[s]")
+        ends = TimeScale("Interval", example).labels(ends)
+        ends = ends.astype(np.promote_types(ends.dtype, f"{ends.dtype.kind}8[us]"))  # or shares would round to seconds
+    start, stop = ends
+    return np.asarray(np.where(shares < 1, start + (stop - start) * shares, stop))
 
 
 def evenly(interval: Interval, count: int) -> Array:
@@ -54,61 +62,81 @@ def cell_centres(name: str, cells: Cells) -> Array:
 def labelled_cells(array: xr.DataArray, support: Support) -> xr.DataArray:
     """The array, with the cells' centres as labels along a dimension that has none."""
     for name, cells in support.items():
-        if isinstance(cells, Cells):
-            if array[name].shape != (len(cells),):
-                raise InputError(f"{cells!r} does not fit the coordinate {name!r}, whose shape is {array[name].shape}.")
-            if name not in array.coords:
-                array = array.assign_coords({name: cell_centres(name, cells)})
+        if not isinstance(cells, Cells):
+            continue
+        if array[name].shape != (len(cells),):
+            raise InputError(f"{cells!r} does not fit the coordinate {name!r}, whose shape is {array[name].shape}.")
+        if name not in array.coords:
+            array = array.assign_coords({name: cell_centres(name, cells)})
     return array
 
 
-def cell_probe(scale: Scale, labels: Array, cells: Cells) -> tuple[Array, Array]:
-    """The centre and width of the cell around each label's position, whichever way the two are sorted."""
-    centres, widths = scale.positions(scale.centres(cells)), scale.widths(cells)
-    by_rank = np.argsort(centres, kind="stable")[np.argsort(np.argsort(labels, kind="stable"))]
-    for order in (np.arange(len(labels)), by_rank):
-        if (inside := abs(labels - centres[order]) <= widths[order] * 0.5001).all():
-            centres, widths = cells.by_area() if cells.area else (centres, widths)
+def cell_probe(scale: Scale, positions: Array, cells: Cells) -> tuple[Array, Array]:
+    """The centre and the width of the cell around each position, whichever way the two are sorted."""
+    centres = scale.positions(scale.centres(cells))
+    widths = scale.widths(cells)
+    ranks = np.argsort(np.argsort(positions, kind="stable"))
+    as_given = np.arange(len(positions))
+    by_rank = np.argsort(centres, kind="stable")[ranks]
+    for order in (as_given, by_rank):
+        inside = abs(positions - centres[order]) <= widths[order] * _FROM_THE_CENTRE
+        if inside.all():
+            if cells.area:
+                centres, widths = cells.by_area()
             return centres[order], widths[order]
     raise InputError(
         f"Label {int(inside.argmin())} of {scale.name!r} lies outside its cell in {cells!r}. Check the edges."
     )
 
 
-def check_trace(name: str, at: Array, ends: tuple[float, float]) -> None:
-    samples, slack = np.unique(at), 1e-7 * (ends[1] - ends[0])
-    if len(samples) < 2 or samples[0] < ends[0] - slack or samples[-1] > ends[1] + slack:
+def check_trace(name: str, positions: Array, ends: tuple[float, float]) -> None:
+    """Refuse samples that leave their interval, or that stop more than their largest step short of an end."""
+    samples = np.unique(positions)
+    start, stop = ends
+    if len(samples) < 2 or _leaves(samples, ends):
         raise InputError(
             f"The Interval along {name!r} must hold all its samples, and two at least. Widen it, or select."
         )
-    if max(samples[0] - ends[0], ends[1] - samples[-1]) > np.diff(samples).max():
+    if max(samples[0] - start, stop - samples[-1]) > np.diff(samples).max():
         raise InputError(f"The samples of {name!r} stop short of the Interval's ends. Shorten it to what was observed.")
+
+
+def _leaves(positions: Array, ends: tuple[float, float]) -> bool:
+    """Whether some position lies outside an interval."""
+    start, stop = ends
+    slack = _BEYOND_THE_END * (stop - start)
+    return bool(positions.min() < start - slack or positions.max() > stop + slack)
 
 
 def without_implied(
     channels: Mapping[Derivative, xr.DataArray],
     intervals: Mapping[str, tuple[float, float]],
     scales: Mapping[str, Scale],
-) -> tuple[dict[Derivative, xr.DataArray], list[str]]:
+) -> tuple[Channels, list[str]]:
     """The channels to use, and a note on the others.
 
     A continuous observation holds its own derivatives along the interval. Samples of them sharpen the trace when they
     form a full set on the same positions; otherwise they have nothing to add.
     """
-    bases = {key: tuple(name for name in key if name not in intervals) for key in channels}
-    implied = [key for key, base in bases.items() if key != base]
+    trace_of = {key: tuple(name for name in key if name not in intervals) for key in channels}
+    implied = [key for key in channels if key != trace_of[key]]
     if not implied:
         return dict(channels), []
-    for key, (name, (a, b)) in itertools.product(implied, intervals.items()):
-        at, slack = scales[name].positions(channels[key][name]), 1e-7 * (b - a)
-        if bases[key] not in channels or at.min() < a - slack or at.max() > b + slack:
+    for key, name in itertools.product(implied, intervals):
+        positions = scales[name].positions(channels[key][name])
+        if trace_of[key] not in channels or _leaves(positions, intervals[name]):
             raise InputError(
                 f"The derivative along {listed(key)} is not part of the continuous observation along {name!r}, and "
                 "the closed forms cannot take it. Leave it out, or observe at points."
             )
-    full = len(set(bases.values())) * np.prod([1 + max(key.count(name) for key in channels) for name in intervals])
-    same = all(np.array_equal(channels[key][name], channels[bases[key]][name]) for key in implied for name in scales)
-    if same and len(channels) == full and all(bool(channels[key].notnull().all()) for key in implied):
+
+    highest_orders = [max(key.count(name) for key in channels) for name in intervals]
+    channels_per_trace = math.prod(order + 1 for order in highest_orders)
+    is_full_set = len(channels) == len(set(trace_of.values())) * channels_per_trace
+    on_same_positions = all(
+        np.array_equal(channels[key][name], channels[trace_of[key]][name]) for key in implied for name in scales
+    )
+    if is_full_set and on_same_positions and all(bool(channels[key].notnull().all()) for key in implied):
         return dict(channels), []
     note = f"The derivatives along {listed(intervals)} follow from the trace; their own samples were not used."
     return {key: array for key, array in channels.items() if key not in implied}, [note]

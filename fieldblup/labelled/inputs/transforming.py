@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -18,15 +17,17 @@ from fieldblup.model.several_transforms import Several
 from fieldblup.model.specification import Specification
 from fieldblup.model.transforms import BoxCox, Identity, NormalScore, Transform, transform_of
 
-_RANKED = 2**21
-"""About so many values make a table of normal scores."""
+_MOST_RANKED = 2**21
+"""Of more values than this, a sample of about so many makes the table of normal scores. That bounds the memory."""
+_LEAST_EXPONENT = -9
+"""Where z^power is below 10 to this power, z^power − 1 keeps fewer than seven of its sixteen digits."""
 MEANINGS = {
     True: "The prediction and its standard error are the mean and standard deviation of a distribution that is not "
     "normal: use quantiles for an interval.",
     False: "A negative power leaves no mean, so the prediction is the median, and the standard error is half the width "
     "of the central 68% interval.",
 }
-"""By whether there is a mean."""
+"""How to read a result under a transform, by whether its distribution has a mean."""
 
 
 def refuse(model: Specification, what: str, cure: str = "Use a model without a transform.") -> None:
@@ -45,7 +46,7 @@ def transform_for(
     model: Specification, channels: Mapping[Derivative, xr.DataArray], supports: Mapping[Derivative, Support]
 ) -> Transform:
     """The model's transform, ready for these data."""
-    kinds = {type(one) for support in supports.values() for one in support.values()}
+    kinds = {type(part) for support in supports.values() for part in support.values()}
     if model.scale and Interval in kinds:
         raise InputError('A continuous observation cannot be used with scale="local", which needs separate residuals.')
     if derivatives := [key for key in channels if key]:
@@ -54,49 +55,69 @@ def transform_for(
         refuse(model, "Observed cell means", "A mean of transformed values is not the transform of their mean.")
     if model.transform is None:
         return Identity()
-    if (variables := variables_of(model.kernel)) is None:
+
+    variables = variables_of(model.kernel)
+    if variables is None:
         return _ready(transform_of(model.transform), channels[()])
-    given = {label: entry_of(model.transform, label) for label in variables.labels}
-    own = tuple(_ready(transform_of(one), channels[()].sel({variables.name: label})) for label, one in given.items())
-    return own[0] if len(set(own)) == 1 else Several(variables.replace(matrix=None), own)
+    transforms = []
+    for label in variables.labels:
+        transform = transform_of(entry_of(model.transform, label))
+        transforms.append(_ready(transform, channels[()].sel({variables.name: label})))
+    if len(set(transforms)) == 1:
+        return transforms[0]
+    return Several(variables.replace(matrix=None), tuple(transforms))
 
 
 def _ready(transform: Transform, data: xr.DataArray) -> Transform:
+    """The transform of one variable: checked against its data, or with the table that it makes of them."""
     if isinstance(transform, BoxCox) and not transform.is_open and data.chunks is None:
         _check_digits(transform, data.values)
-    return NormalScore.of(_ranked(data.data)) if transform == NormalScore() else transform
+    if transform == NormalScore():
+        return NormalScore.of(_values_to_rank(data))
+    return transform
 
 
 def _check_digits(transform: BoxCox, values: Array) -> None:
-    """z^power − 1 forgets a z^power that is tiny. Only the extreme is read, so one slice of traces does no harm."""
-    extreme = float((np.fmax if transform.power > 0 else np.fmin).reduce(values, axis=None)) + transform.shift
-    if extreme > 0 and transform.power * math.log10(extreme) < -9:
+    """Refuse data whose z^power is so tiny throughout that z^power − 1 loses it.
+
+    Only the value with the largest z^power is judged, so a slice that holds only tiny amounts does no harm.
+    """
+    farthest = np.fmax if transform.power > 0 else np.fmin
+    extreme = float(farthest.reduce(values, axis=None)) + transform.shift
+    if extreme > 0 and transform.power * math.log10(extreme) < _LEAST_EXPONENT:
         raise InputError(
             f"{transform!r} would round away the digits of values of the size {extreme:.3g}. Express the data in a "
             "unit that brings them nearer to 1."
         )
 
 
-def _ranked(values: Any) -> Any:
-    """All values; or of very many, the extremes and a sample by position, which the chunks do not change."""
-    finite, extremes = np.isfinite(values), []
-    if values.size > _RANKED and (count := int(finite.sum())) > _RANKED:
-        extremes = [np.where(finite, values, math.inf).min(), np.where(finite, values, -math.inf).max()]
-        rng, lots = np.random.default_rng(0), np.zeros_like(finite, dtype=np.float32)
-        for along in np.ix_(*(rng.random(size, dtype=np.float32) for size in values.shape)):
-            lots = (lots + along) % 1
-        finite = finite & (lots < _RANKED / count)
-    return np.append(np.asarray(values[finite], dtype=float), [float(one) for one in extremes])
+def _values_to_rank(data: xr.DataArray) -> Array:
+    """All finite values; or of very many, the two extremes and a sample."""
+    values = data.data
+    finite = np.isfinite(values)
+    count = int(finite.sum()) if values.size > _MOST_RANKED else 0
+    if count <= _MOST_RANKED:
+        return np.asarray(values[finite], dtype=float)
+
+    # Each cell's lot is a sum of one random number per axis, so it does not depend on the chunks.
+    rng = np.random.default_rng(0)
+    lots = np.zeros_like(finite, dtype=np.float32)
+    for along_axis in np.ix_(*(rng.random(size, dtype=np.float32) for size in values.shape)):
+        lots = (lots + along_axis) % 1
+    sample = np.asarray(values[finite & (lots < _MOST_RANKED / count)], dtype=float)
+    least = float(np.where(finite, values, math.inf).min())
+    largest = float(np.where(finite, values, -math.inf).max())
+    return np.append(sample, [least, largest])
 
 
 def notes_on(transform: Transform, scaled: bool) -> list[str]:
-    """How a result's numbers are to be read."""
-    notes = [local_scale.NOTE] * scaled
+    """How a result's numbers are to be read. `scaled` says whether there is a local scale."""
+    notes = [local_scale.NOTE] if scaled else []
     if isinstance(transform, Identity):
         return notes
-    notes += [f"The values were kriged under the transform {transform!r}.", MEANINGS[transform.has_mean]]
+    notes.append(f"The values were kriged under the transform {transform!r}.")
+    notes.append(MEANINGS[transform.has_mean])
     if isinstance(transform, NormalScore):
-        notes.append(
-            "No result leaves the range of the table of normal scores, {:g} to {:g}.".format(*transform.bounds)
-        )
+        least, largest = transform.bounds
+        notes.append(f"No result leaves the range of the table of normal scores, {least:g} to {largest:g}.")
     return notes
