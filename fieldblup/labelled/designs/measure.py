@@ -13,7 +13,6 @@ import xarray as xr
 
 from fieldblup.errors import InputError, listed
 from fieldblup.labelled.designs.integrals import integrand, of_data
-from fieldblup.labelled.designs.measure_plot import Panel, draw
 from fieldblup.labelled.designs.measure_support import MeasureSupport
 from fieldblup.labelled.immutable import Immutable
 from fieldblup.labelled.inputs.channels import Derivative, derivative_key
@@ -23,6 +22,8 @@ from fieldblup.measures.signed import Line, Measures
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from fieldblup.plot.measures import Panel
 
 _MOST_DRAWN = 8
 
@@ -154,6 +155,8 @@ class Measure(Immutable):
 
     def plot(self) -> Figure:
         """Draw the atoms and densities, with a panel for each derivative, for a design of one or two coordinates."""
+        from fieldblup.plot.measures import draw
+
         names, count = self._support.names, self._members.size
         if len(names) > 2:
             raise InputError(
@@ -166,6 +169,8 @@ class Measure(Immutable):
         return draw([[one._panel(key) for key in self.derivatives] for one in self._singles()], self._support)
 
     def _panel(self, key: Derivative) -> Panel:
+        from fieldblup.plot.measures import Panel
+
         support = self._support
         parts = {
             along: self._table(key, {name: evenly(support.intervals[name], 201) for name in along})
