@@ -17,18 +17,22 @@ from fieldblup.labelled.targets.outputs import PREDICTION
 from fieldblup.labelled.tasks.scores import scores, transform_in
 from fieldblup.linalg.arrays import Array
 from fieldblup.plot.figures import (
-    MARKS,
+    SIGNED_COLOURS,
     TEXT,
     File,
     annotate,
     axis_label,
-    axis_positions,
     blank,
-    plain_ticks,
+    format_ticks,
     saved,
+    series_axis,
+    thinning,
 )
-from fieldblup.plot.maps import draw
+from fieldblup.plot.maps import Colours, draw_map
 from fieldblup.plot.slices import axes_of, first_slice
+
+_WIDEST_HISTOGRAM = 8
+"""In standard errors to each side. Residuals beyond it are only counted, so that one outlier cannot squash the rest."""
 
 
 def validation(
@@ -48,12 +52,12 @@ def validation(
     """
     if not isinstance(result, xr.Dataset) or "standardised_residual" not in result:
         raise InputError("Give the result of `field.cross_validate()`.")
-    figure, summary = blank(figure, 10, 8.4), scores(result)
+    summary = scores(result)
+    figure = blank(figure, 10, 8.4)
     agreement, histogram, coverage, places = figure.subplots(2, 2).flat
     residuals = result["standardised_residual"]
-    finite = residuals.values[np.isfinite(residuals.values)]
     _agreement(agreement, result)
-    _histogram(histogram, finite)
+    _histogram(histogram, residuals.values[np.isfinite(residuals.values)])
     _coverage(coverage, result)
     _places(places, residuals, axes_of(residuals, result.attrs, None))
     figure.suptitle(
@@ -66,37 +70,56 @@ def validation(
 
 
 def _agreement(axes: Axes, result: xr.Dataset) -> None:
+    """Observed against predicted values, with the line on which they are equal."""
+    predicted = result[PREDICTION.name].values.ravel()
+    observed = result["observed"].values.ravel()
     known = np.flatnonzero(result["residual"].notnull())
-    x, y = (result[name].values.ravel()[known[:: 1 + len(known) // MARKS]] for name in (PREDICTION.name, "observed"))
-    axes.scatter(x, y, float(np.clip(5000 / len(x), 1, 20)), alpha=0.6, linewidths=0, rasterized=True)
-    if "outlier" in result and (wild := result["outlier"].values > 0).any():
-        axes.plot(*(result[name].values[wild] for name in (PREDICTION.name, "observed")), "rx", label="outlier")
+    shown = known[thinning(len(known))]
+    size = float(np.clip(5000 / len(shown), 1, 20))  # the more dots, the smaller
+    axes.scatter(predicted[shown], observed[shown], size, alpha=0.6, linewidths=0, rasterized=True)
+    if "outlier" in result and (result["outlier"] > 0).any():
+        is_outlier = result["outlier"].values.ravel() > 0
+        axes.plot(predicted[is_outlier], observed[is_outlier], "rx", label="outlier")
         axes.legend(loc="best", fontsize="small")
-    axes.axline((x[0], x[0]), slope=1, color="0.3", linewidth=1)
-    observed = result["observed"]
-    annotate(axes, axis_label(observed, "predicted"), axis_label(observed, "observed"), axis_label(observed))
+    start = predicted[shown[0]]
+    axes.axline((start, start), slope=1, color="0.3", linewidth=1)
+    data = result["observed"]
+    annotate(axes, axis_label(data, "predicted"), axis_label(data, "observed"), axis_label(data))
 
 
 def _histogram(axes: Axes, residuals: Array) -> None:
-    reach = float(np.clip(abs(residuals).max(initial=0), 4, 8))
-    edges = np.linspace(-reach, reach, 2 * int(np.clip(len(residuals) ** 0.5, 6, 40)))
-    counts = np.histogram(residuals, edges)[0]
-    axes.stairs(counts / max(len(residuals), 1) / np.diff(edges), edges, fill=True, alpha=0.6)
-    z = np.linspace(-reach, reach, 200)
+    """The density of the standardised residuals, beside the normal one that they should follow."""
+    count = len(residuals)
+    limit = float(np.clip(abs(residuals).max(initial=0), 4, _WIDEST_HISTOGRAM))
+    edges = np.linspace(-limit, limit, 2 * int(np.clip(count**0.5, 6, 40)))
+    counts, _ = np.histogram(residuals, edges)
+    axes.stairs(counts / max(count, 1) / np.diff(edges), edges, fill=True, alpha=0.6)
+
+    z = np.linspace(-limit, limit, 200)
     axes.plot(z, np.exp(-z * z / 2) / math.sqrt(2 * math.pi), color="0.3", linewidth=1, label="standard normal")
     axes.legend(loc="upper right", fontsize="small")
-    title = f"Mean {residuals.mean():.2f}, standard deviation {residuals.std():.2f}" if len(residuals) else ""
-    beyond = len(residuals) - counts.sum()
-    annotate(axes, "standardised residual" + f" ({beyond:,} more beyond ±8)" * bool(beyond), "density", title)
+
+    label = "standardised residual"
+    beyond = count - counts.sum()
+    if beyond:
+        label += f" ({beyond:,} more beyond ±{_WIDEST_HISTOGRAM})"
+    title = f"Mean {residuals.mean():.2f}, standard deviation {residuals.std():.2f}" if count else ""
+    annotate(axes, label, "density", title)
 
 
 def _coverage(axes: Axes, result: xr.Dataset) -> None:
-    """A value on a bound lies in every interval that reaches the bound."""
+    """The share of the observations that the central interval of each level holds."""
     known = np.isfinite(result["standardised_residual"].values)
-    residuals, observed = (result[name].values[known] for name in ("standardised_residual", "observed"))
-    residuals = np.where(observed == transform_in(result[PREDICTION.name]).bounds[0], residuals.clip(max=0), residuals)
+    residuals = result["standardised_residual"].values[known]
+
+    # A value on the transform's lower bound lies in every interval that goes down to the bound.
+    lower_bound = transform_in(result[PREDICTION.name]).bounds[0]
+    is_on_bound = result["observed"].values[known] == lower_bound
+    residuals = np.where(is_on_bound, residuals.clip(max=0), residuals)
+
     levels = np.linspace(0, 0.999, 200)
-    inside = np.searchsorted(np.sort(abs(residuals)), scipy.special.ndtri((1 + levels) / 2), side="right")
+    half_widths = scipy.special.ndtri((1 + levels) / 2)
+    inside = np.searchsorted(np.sort(abs(residuals)), half_widths, side="right")
     axes.plot([0, 1], [0, 1], color="0.3", linewidth=1)
     axes.plot(levels, inside / max(len(residuals), 1))
     axes.set(xlim=(0, 1), ylim=(0, 1))
@@ -104,15 +127,17 @@ def _coverage(axes: Axes, result: xr.Dataset) -> None:
 
 
 def _places(axes: Axes, residuals: xr.DataArray, names: Sequence[str]) -> None:
-    shown, title = first_slice(residuals.to_dataset(), names)
-    residuals, label = shown[residuals.name], "standardised residual"
+    """The standardised residuals of the first slice, as a map or along a single coordinate."""
+    layers, title = first_slice(residuals.to_dataset(), names)
+    shown = layers[residuals.name]
+    label = "standardised residual"
     if len(names) == 2:
-        axes.set_facecolor("0.8")
-        draw(axes, residuals, names[0], names[1], label, {"cmap": "RdBu_r", "vmin": -3, "vmax": 3})
+        axes.set_facecolor("0.8")  # on white, a residual near 0 would look like a gap
+        draw_map(axes, shown, names[0], names[1], label, Colours(SIGNED_COLOURS, -3, 3))
     else:
-        at, across = axis_positions(residuals[names[0]]) if names else (xr.DataArray(0), "")
-        axes.plot(at.values.ravel(), residuals.values.ravel(), ".", markersize=3, rasterized=True)
+        positions, x_label = series_axis(shown, names[0] if names else None)
+        axes.plot(positions.values.ravel(), shown.values.ravel(), ".", markersize=3, rasterized=True)
         axes.axhline(0, color="0.3", linewidth=1)
-        plain_ticks(axes.xaxis, at)
-        annotate(axes, across, label)
+        format_ticks(axes.xaxis, positions)
+        annotate(axes, x_label, label)
     axes.set_title(textwrap.fill(title, 45) or "Where the residuals lie", **TEXT)

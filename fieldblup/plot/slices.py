@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,95 +13,135 @@ from fieldblup.errors import InputError, listed
 from fieldblup.geo.crs import is_grid_mapping
 from fieldblup.geo.roles import default_along, horizontal
 from fieldblup.labelled.model import Model
+from fieldblup.labelled.results.record import MODEL
 from fieldblup.labelled.targets.outputs import PREDICTION, STANDARD_ERROR
-from fieldblup.plot.figures import (
-    MARKS,
-)
+from fieldblup.plot.figures import MOST_MARKS
 
-_SIDE = 1000
-"""Cells along one side of a map; a larger one is thinned."""
-_PER_BLOCK = 16
-"""The cells that stand for a block of a map too large to hold."""
+_MOST_CELLS_A_SIDE = 1000
+"""A larger map is thinned. The widest panel, of 7 inches at 150 dots each, has about so many pixels."""
+_CELLS_PER_BLOCK = 16
+"""The cells that stand for a block of a map that is too large to hold."""
+_SCALARS_NAMED = 3
+"""The scalar coordinates that a title names, so that it stays short."""
 
 
-def layers_of(result: Any, variable: str | None) -> xr.Dataset:
+def layers_of(result: object, variable: str | None) -> xr.Dataset:
     """The array to draw and, if it has one, its standard error."""
     if isinstance(result, xr.DataArray):
-        return result.to_dataset(name="value" if result.name is None or result.name in result.coords else result.name)
+        has_usable_name = result.name is not None and result.name not in result.coords
+        return result.to_dataset(name=result.name if has_usable_name else "value")
     if not isinstance(result, xr.Dataset):
         raise InputError(f"Give the Dataset that `predict` returned, not a {type(result).__name__}.")
-    errors = {one: STANDARD_ERROR.name if one == PREDICTION.name else STANDARD_ERROR.beside(one) for one in result}
-    ranked = sorted(
-        errors, key=lambda name: (name != PREDICTION.name, errors[name] not in result, not result[name].ndim)
-    )
-    name: Any = variable or (ranked[0] if ranked else None)
-    if name not in errors:
-        raise InputError(f"The result has no variable {variable or PREDICTION.name!r}; it has {listed(errors)}.")
-    return result[[one for one in (name, errors[name]) if one in result]]
+    name = variable or _default_variable(result)
+    if name not in result.data_vars:
+        raise InputError(f"The result has no variable {name!r}; it has {listed(result.data_vars)}.")
+    error = _error_name(name)
+    return result[[name, error] if error in result else [name]]
 
 
-def axes_of(array: xr.DataArray, attrs: Mapping[Any, Any], along: str | Sequence[str] | None) -> list[str]:
-    """Up to two coordinates to draw along, the vertical one first."""
+def _error_name(name: Hashable) -> Hashable:
+    return STANDARD_ERROR.name if name == PREDICTION.name else STANDARD_ERROR.beside(name)
+
+
+def _default_variable(result: xr.Dataset) -> Hashable:
+    """The prediction, or else the first variable with an error, or else the first. Single numbers come last."""
+
+    def rank(name: Hashable) -> tuple[bool, bool, bool]:
+        return name != PREDICTION.name, _error_name(name) not in result, result[name].ndim == 0
+
+    return min(result.data_vars, key=rank, default=PREDICTION.name)
+
+
+def axes_of(array: xr.DataArray, attrs: Mapping[Hashable, object], along: str | Sequence[str] | None) -> list[str]:
+    """Up to two coordinates to draw along, the vertical one first. `attrs` are those of the whole result."""
     if not array.size:
         raise InputError(f"There is nothing to draw: the shape is {dict(array.sizes)}.")
     if along is not None:
         names = [along] if isinstance(along, str) else list(along)
-        if len(names) > 2 or any(name not in (*array.coords, *array.dims) or not array[name].ndim for name in names):
+        all_vary = all(name in (*array.coords, *array.dims) and array[name].ndim > 0 for name in names)
+        if len(names) > 2 or not all_vary:
             raise InputError(f"`along` names one or two of {listed(array.coords)} that vary; got {along!r}.")
         return names
-    try:
-        names = list(Model._loads(str(attrs.get("fieldblup_model"))).kernel.coordinates)
-    except (ValueError, KeyError, TypeError):  # no record, or one that is not JSON
-        names = []
-    if not (names := [name for name in names if name in array.coords and array[name].size > 1]):
-        try:
-            names = list(default_along(array))
-        except InputError:
-            names = [str(dim) for dim, size in array.sizes.items() if size > 1]
-    if (plane := horizontal(array)) and set(plane) <= set(names):
+    names = _kriged_along(array, attrs) or _likely_axes(array)
+    plane = horizontal(array)
+    if plane and set(plane) <= set(names):
         return list(plane)
-    return sorted(names, key=lambda name: array.dims.index(array[name].dims[0]))[-2:]
+    in_order_of_dims = sorted(names, key=lambda name: array.dims.index(array[name].dims[0]))
+    return in_order_of_dims[-2:]
+
+
+def _kriged_along(array: xr.DataArray, attrs: Mapping[Hashable, object]) -> list[str]:
+    """The coordinates of the recorded model along which the array varies."""
+    try:
+        model = Model._loads(str(attrs.get(MODEL)))
+    except (ValueError, KeyError, TypeError):  # no record, or one that is not JSON
+        return []
+    return [name for name in model.kernel.coordinates if name in array.coords and array[name].size > 1]
+
+
+def _likely_axes(array: xr.DataArray) -> list[str]:
+    """The coordinates that the array would be kriged along, or else its dimensions."""
+    try:
+        return list(default_along(array))
+    except InputError:
+        return [str(dim) for dim, size in array.sizes.items() if size > 1]
 
 
 def first_slice(layers: xr.Dataset, names: Sequence[str]) -> tuple[xr.Dataset, str]:
-    """What is drawn, in memory, and the words that say which part that is."""
+    """What is drawn along the coordinates `names`, in memory, and the words that say which part that is."""
     array = next(iter(layers.values()))
-    dims = list(dict.fromkeys(dim for name in names for dim in array[name].dims))[-2:]
-    others = [dim for dim in array.dims if dim not in dims]
-    scalars = [name for name, coord in array.coords.items() if not coord.ndim and not is_grid_mapping(coord)]
-    words = [_place(array[name]) for name in [*others, *scalars[:3]]]
-    steps = {dim: math.ceil(array.sizes[dim] / (_SIDE if len(dims) > 1 else MARKS)) for dim in dims}
-    first = layers.assign_coords({name: layers[name] for name in names}).isel(dict.fromkeys(others, 0))
-    steps = {dim: step for dim, step in steps.items() if step > 1}
-    words += ["thinned to " + " and ".join(f"one in {step} along {dim}" for dim, step in steps.items())] * bool(steps)
-    shown = first.isel(_in_blocks(first, steps, [step // 2 for step in steps.values()]))
-    if len(dims) > 1 and steps and len(layers) > 1:
+    drawn_dims = list(dict.fromkeys(dim for name in names for dim in array[name].dims))[-2:]
+    other_dims = [dim for dim in array.dims if dim not in drawn_dims]
+    scalars = [name for name, coord in array.coords.items() if coord.ndim == 0 and not is_grid_mapping(coord)]
+    words = [_first_label(array[name]) for name in [*other_dims, *scalars[:_SCALARS_NAMED]]]
+
+    # A dimension without labels gets its numbers as labels, so that they outlast the thinning.
+    labelled = layers.assign_coords({name: layers[name] for name in names})
+    first = labelled.isel(dict.fromkeys(other_dims, 0))
+
+    is_map = len(drawn_dims) > 1
+    most = _MOST_CELLS_A_SIDE if is_map else MOST_MARKS
+    steps = {dim: math.ceil(array.sizes[dim] / most) for dim in drawn_dims if array.sizes[dim] > most}
+    if not steps:
+        return first.compute(), ", ".join(words)
+    words.append("thinned to " + " and ".join(f"one in {step} along {dim}" for dim, step in steps.items()))
+    middles = [step // 2 for step in steps.values()]
+    shown = first.isel(_one_per_block(first.sizes, steps, middles))
+    if is_map and len(layers) > 1:
         error = list(layers)[1]
-        shown[error] = shown[error].copy(data=_typical(first[error], steps).data)
+        shown[error] = shown[error].copy(data=_root_mean_squares(first[error].variable, steps).data)
         words.append("with the root mean square of the errors")
     return shown.compute(), ", ".join(words)
 
 
-def _in_blocks(array: Any, steps: Mapping[Hashable, int], offsets: Sequence[int]) -> dict[Hashable, slice]:
-    """One cell of each whole block."""
-    return {
-        dim: slice(k, array.sizes[dim] // step * step, step)
-        for (dim, step), k in zip(steps.items(), offsets, strict=True)
-    }
+def _one_per_block(
+    sizes: Mapping[Hashable, int], steps: Mapping[Hashable, int], offsets: Sequence[int]
+) -> dict[Hashable, slice]:
+    """The index of the cell that lies at these offsets in each whole block."""
+    index = {}
+    for (dim, step), offset in zip(steps.items(), offsets, strict=True):
+        end_of_whole_blocks = sizes[dim] // step * step
+        index[dim] = slice(offset, end_of_whole_blocks, step)
+    return index
 
 
-def _typical(error: xr.DataArray, steps: Mapping[Hashable, int]) -> Any:
-    """Each block's root mean square. Single cells would beat against the lattice of the observations."""
+def _root_mean_squares(error: xr.Variable, steps: Mapping[Hashable, int]) -> xr.Variable:
+    """That of each block. Single cells would beat against the lattice of the observations."""
     if error.size <= limits.EAGER_CELLS:
-        return (error.variable**2).coarsen(steps, "mean", boundary="trim") ** 0.5
-    offsets = np.random.default_rng(0).integers(list(steps.values()), size=(_PER_BLOCK, len(steps))).tolist()
-    cells = [error.variable.isel(_in_blocks(error, steps, one)) for one in offsets]
-    return (xr.Variable.concat(cells, "_cell") ** 2).mean("_cell") ** 0.5
+        mean_square: xr.Variable = (error**2).coarsen(steps, "mean", boundary="trim")
+    else:
+        drawn = np.random.default_rng(0).integers(list(steps.values()), size=(_CELLS_PER_BLOCK, len(steps)))
+        cells = [error.isel(_one_per_block(error.sizes, steps, offsets)) for offsets in drawn.tolist()]
+        mean_square = (xr.Variable.concat(cells, "_cell") ** 2).mean("_cell")
+    return mean_square**0.5
 
 
-def _place(coord: xr.DataArray) -> str:
-    """The first label of a coordinate."""
-    first = coord.values.flat[0]
-    text = np.datetime_as_string(first, "auto") if coord.dtype.kind == "M" else first
-    text = f"{first:.6g} {coord.attrs.get('units', '')}".strip() if coord.dtype.kind == "f" else text
-    return f"{coord.name} = {text}" + f" (first of {coord.size})" * (coord.size > 1)
+def _first_label(coord: xr.DataArray) -> str:
+    """The first label of a coordinate, in words for a title."""
+    label = coord.values.flat[0]
+    if coord.dtype.kind == "M":
+        label = np.datetime_as_string(label, "auto")
+    elif coord.dtype.kind == "f":
+        label = f"{label:.6g} {coord.attrs.get('units', '')}".strip()
+    text = f"{coord.name} = {label}"
+    return f"{text} (first of {coord.size})" if coord.size > 1 else text

@@ -1,74 +1,85 @@
 """The continuous observation that a design is compared with."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from fieldblup.errors import InputError, listed
+from fieldblup.labelled.inputs.blanks import SitesAlong
 from fieldblup.labelled.inputs.channels import Derivative
 from fieldblup.labelled.inputs.layout import Layout
 from fieldblup.labelled.targets.request import Request
 from fieldblup.measures.regions import Cells, Interval
 
 
-def continuous_sites(layout: Layout, along: str | Sequence[str] | None) -> dict[Derivative, dict[str, Any]]:
+def continuous_sites(layout: Layout, along: str | Sequence[str] | None) -> dict[Derivative, dict[str, SitesAlong]]:
     """Each channel's sites, with intervals along some coordinates. Derivatives along those are implied."""
-    spans = {name: _span(layout, name) for name in layout.names}
-    names = [n for n, one in spans.items() if one] if along is None else [along] if isinstance(along, str) else along
-    if not names or not all(spans.get(name) for name in names):
+    spans = {}
+    for name in layout.names:
+        if span := _span(layout, name):
+            spans[name] = span
+    if along is None:
+        along = list(spans)
+    names = [along] if isinstance(along, str) else along
+    if not names or not all(name in spans for name in names):
         raise InputError(
             f"An Interval needs a coordinate along which the design has an extent, and {listed(names)} "
-            f"was asked for; it has one along {listed(name for name, one in spans.items() if one)}."
+            f"was asked for; it has one along {listed(spans)}."
         )
     if layout.covariates:
         raise InputError("A trend with a Covariate has no continuous design: it is known at the sites alone.")
     intervals = {name: spans[name] for name in [*names, *layout.problem.intervals]}
-    channels: dict[Derivative, dict[str, Any]] = {}
+    channels: dict[Derivative, dict[str, SitesAlong]] = {}
     for key in layout.channels:
-        channels.setdefault(tuple(n for n in key if n not in intervals), _across(layout, key, intervals) | intervals)
+        across = tuple(name for name in key if name not in intervals)
+        channels.setdefault(across, {**_sites_across(layout, key, intervals), **intervals})
     return channels
 
 
 def _span(layout: Layout, name: str) -> Interval | None:
-    """The stretch of a coordinate that the observations reach, if they are not all at one position."""
-    scale, found = layout.scales[name], []
+    """The stretch of a coordinate that the observations cover, or None if they are all at one position."""
+    scale = layout.scales[name]
+    by_channel = []
     for key, array in layout.channels.items():
         support = layout.supports[key].get(name)
         if isinstance(support, Interval):
             return support
-        found.append(scale.labels(array[name] if support is None else support.bounds).ravel())
-    labels = np.concatenate(found)
-    at = scale.positions(labels)
-    ends = (labels if scale.is_time else at)[[np.nanargmin(at), np.nanargmax(at)]]
-    return Interval(*ends) if ends[0] < ends[1] else None
+        by_channel.append(scale.labels(array[name] if support is None else support.bounds).ravel())
+    labels = np.concatenate(by_channel)
+    positions = scale.positions(labels)
+    ends = [np.nanargmin(positions), np.nanargmax(positions)]
+    low, high = labels[ends] if scale.is_time else positions[ends]  # the position of a longitude is unwrapped
+    return Interval(low, high) if low < high else None
 
 
-def unwrapped(request: Request, name: str) -> Any:
-    """The targets along a coordinate, with longitudes on the turn that `_span` gives."""
-    scale, labels = request.layout.scales[name], request.coords[name]
+def _sites_across(layout: Layout, key: Derivative, intervals: Collection[str]) -> dict[str, SitesAlong]:
+    """A channel's sites along the coordinates that get no interval."""
+    array = layout.channels[key]
+    others = [name for name in layout.names if name not in intervals]
+    sites: dict[str, SitesAlong] = {name: layout.supports[key].get(name, array[name]) for name in others}
+
+    # Scattered points share a dimension with the intervals. One line goes through each of their distinct places.
+    interval_dims = {dim for name in intervals for dim in array[name].dims}
+    scattered = [name for name in others if interval_dims & set(array[name].dims)]
+    if scattered:
+        columns = xr.broadcast(*(array[name] for name in scattered))
+        places = pd.DataFrame({name: column.values.ravel() for name, column in zip(scattered, columns, strict=True)})
+        for name, column in places.dropna().drop_duplicates().items():
+            sites[name] = ("line", column.to_numpy())
+    return sites
+
+
+def unwrapped(request: Request, name: str) -> xr.Variable | Cells:
+    """The targets along a coordinate, with longitudes on the same turn of the globe as the continuous design's."""
+    scale = request.layout.scales[name]
     if name not in request.cells:
+        labels = request.coords[name]
         return labels if scale.is_time else xr.Variable(labels.dims, scale.positions(labels))
     cells = Cells(request.cells[name])
     if scale.is_time:
         return cells
-    return Cells(scale.positions(scale.centres(cells))[:, None] + scale.widths(cells)[:, None] * [-0.5, 0.5])
-
-
-def _across(layout: Layout, key: Derivative, intervals: Mapping[str, Any]) -> dict[str, Any]:
-    """A channel's sites along the other coordinates."""
-    array, support = layout.channels[key], layout.supports[key]
-    others = [name for name in layout.names if name not in intervals]
-    sites: dict[str, Any] = {name: support.get(name, array[name]) for name in others}
-    mixed = [name for name in others if any(set(array[name].dims) & set(array[one].dims) for one in intervals)]
-    if mixed:
-        table = pd.DataFrame(
-            {
-                name: one.values.ravel()
-                for name, one in zip(mixed, xr.broadcast(*(array[n] for n in mixed)), strict=True)
-            }
-        )
-        sites |= {name: ("line", column.to_numpy()) for name, column in table.dropna().drop_duplicates().items()}
-    return sites
+    centres = scale.positions(scale.centres(cells))
+    half_widths = scale.widths(cells) / 2
+    return Cells(np.column_stack([centres - half_widths, centres + half_widths]))

@@ -2,29 +2,30 @@
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import xarray as xr
 
 from fieldblup.errors import InputError, listed
 from fieldblup.kriging.predictor import Predictor
+from fieldblup.kriging.stack import Stack
 from fieldblup.kriging.weights import KrigingWeights, kriging_weights
 from fieldblup.labelled.designs.continuous import continuous_sites, unwrapped
-from fieldblup.labelled.designs.measure import Measure, channel_title
+from fieldblup.labelled.designs.measure import Measure, MeasureOf, channel_title
 from fieldblup.labelled.designs.measure_support import MeasureSupport, summary
 from fieldblup.labelled.designs.next_sites import next_sites
 from fieldblup.labelled.immutable import Immutable
-from fieldblup.labelled.inputs.blanks import blank_on
-from fieldblup.labelled.inputs.channels import as_channels, derivative_key
+from fieldblup.labelled.inputs.blanks import SitesLike, blank_on
+from fieldblup.labelled.inputs.channels import Derivative, DerivativeLike, PerDerivative, as_channels, derivative_key
 from fieldblup.labelled.inputs.layout import Layout
+from fieldblup.labelled.inputs.support import Support
 from fieldblup.labelled.inputs.transforming import refuse
-from fieldblup.labelled.options import Solving
+from fieldblup.labelled.options import Chunks, Solving
 from fieldblup.labelled.results.conditioned import Conditioned
 from fieldblup.labelled.results.trend_table import trend_table
 from fieldblup.labelled.targets.outputs import STANDARD_ERROR
@@ -32,10 +33,20 @@ from fieldblup.labelled.targets.request import Request, flat_targets
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.regions import Interval
 from fieldblup.measures.signed import Measures
+from fieldblup.measures.sites import Sites
 from fieldblup.model.kernels.coregional import variables_of
 from fieldblup.model.specification import Specification
 
 _MOST_WEIGHTS = 100_000_000
+"""The weights of all targets' measures are held at once, and at this limit they take 800 MB."""
+_NO_ERROR = 1e-14
+"""The share of the kernel's variance up to which an MSE is rounding, and counts as 0."""
+
+
+class _Field(Protocol):
+    """What a design needs of a `Field`, which cannot be imported here since it makes designs."""
+
+    _conditioned: Conditioned
 
 
 class Design(Immutable):
@@ -50,19 +61,27 @@ class Design(Immutable):
 
     _conditioned: Conditioned
 
-    def __init__(self, field: Any) -> None:
+    def __init__(self, field: _Field | Conditioned) -> None:
         """From a `Field`, or from what that holds."""
         conditioned = field if isinstance(field, Conditioned) else field._conditioned
-        _check_plain(conditioned.layout.model)
+        _check_untransformed(conditioned.layout.model)
         vars(self)["_conditioned"] = conditioned
 
     @property
     def model(self) -> Any:
         """The `Model` whose errors the design has."""
-        return self._conditioned.layout.model
+        return self._layout.model
 
     def standard_error(
-        self, target: Any = None, /, *, derivative: str | Sequence[str] = (), **targets: Any
+        self,
+        target: object = None,
+        /,
+        *,
+        derivative: DerivativeLike = (),
+        chunks: Chunks | None = None,
+        include_noise: bool | float | xr.DataArray = False,
+        where: object = None,
+        **targets: object,
     ) -> xr.DataArray:
         """The standard error that a prediction would have. The arguments are those of `Field.predict`.
 
@@ -72,24 +91,36 @@ class Design(Immutable):
         >>> design.standard_error(t=[2.0, 7.0]).values.round(3)
         array([0.707, 2.   ])
         """
-        stack, layout = self._conditioned.stack, self._conditioned.layout
-        chunks, where, noise = (targets.pop(name, None) for name in ("chunks", "where", "include_noise"))
-        request = Request(layout, target, targets, derivative, include_noise=noise, where=where)
+        layout = self._layout
+        request = Request(layout, target, targets, derivative, include_noise=include_noise, where=where)
         request.targets = replace(request.targets, scaled=False)  # a local scale comes from values
         error = self._conditioned.predict(request, chunks)[STANDARD_ERROR.name]
-        given = [*targets.values(), where, noise, *(target.values() if isinstance(target, Mapping) else ())]
-        varied = layout.covariates or {dim for one in given for dim in getattr(one, "dims", ())} & set(
-            layout.batch_dims
-        )
-        alike = stack is not None and len(stack.groups[0].slices) == stack.size and not varied
-        return error.isel(dict.fromkeys(layout.batch_dims, 0), drop=True) if alike else error
+
+        arguments = [*targets.values(), where, include_noise]
+        if isinstance(target, Mapping):
+            arguments += target.values()
+        targets_may_differ = bool(layout.covariates) or _vary_by_slice(arguments, layout)
+        stack = self._conditioned.stack
+        if stack is None or targets_may_differ:
+            return error
+        return self._once_if_shared(error, stack)
+
+    @property
+    def _layout(self) -> Layout:
+        return self._conditioned.layout
+
+    def _once_if_shared(self, array: xr.DataArray, stack: Stack) -> xr.DataArray:
+        """An array over the batch, without the batch's dimensions if all its slices have the same design."""
+        if len(stack.groups[0].slices) < stack.size:
+            return array
+        return array.isel(dict.fromkeys(self._layout.batch_dims, 0), drop=True)
 
     @cached_property
     def _predictor(self) -> Predictor:
         stack = self._conditioned.in_memory()
         if len(stack.groups) != 1:
             raise InputError(
-                f"The slices along {listed(self._conditioned.layout.batch_dims)} differ in their gaps, noise or "
+                f"The slices along {listed(self._layout.batch_dims)} differ in their gaps, noise or "
                 "covariates, so each has a design of its own. Select one slice of the data first."
             )
         return stack.conditioned(0)[0]
@@ -97,12 +128,10 @@ class Design(Immutable):
     @property
     def trend_covariance(self) -> xr.DataArray:
         """D, the covariance of the estimator of the trend, in the user's coordinates."""
-        layout, stack = self._conditioned.layout, self._conditioned.in_memory()
-        covariance = trend_table(layout, stack)["covariance"]
-        alike = len(stack.groups[0].slices) == math.prod(layout.batch_shape)
-        return covariance.isel(dict.fromkeys(layout.batch_dims, 0), drop=True) if alike else covariance
+        stack = self._conditioned.in_memory()
+        return self._once_if_shared(trend_table(self._layout, stack)["covariance"], stack)
 
-    def zeta(self, target: Any = None, /, *, derivative: str | Sequence[str] = (), **targets: Any) -> Measure:
+    def zeta(self, target: object = None, /, *, derivative: DerivativeLike = (), **targets: object) -> Measure:
         """The measure ζ that solves ∫K(t, s) ζ(dt) = LK(s): the predictor if the trend were known to be 0.
 
         The target is given as in `Field.predict`. Arrays give one measure each, along dimensions such as `target_x`.
@@ -115,9 +144,11 @@ class Design(Immutable):
           values: 1 at (2)
           ∂t: 3 at (2)
         """
-        return self._at_targets("ζ", Request(self._conditioned.layout, target, targets, derivative))
+        request = Request(self._layout, target, targets, derivative)
+        sites = self._sites_of(request)
+        return self._at_targets("ζ", self._weights.zeta(sites), request)
 
-    def blup(self, target: Any = None, /, *, derivative: str | Sequence[str] = (), **targets: Any) -> Measure:
+    def blup(self, target: object = None, /, *, derivative: DerivativeLike = (), **targets: object) -> Measure:
         """The measure Q* = ζ + cᵀG of the best linear unbiased predictor. The arguments are those of `zeta`.
 
         Examples
@@ -126,7 +157,9 @@ class Design(Immutable):
         >>> design.blup(t=3).weights().values.round(9)
         array([0. , 1.5])
         """
-        return self._at_targets("Q*", Request(self._conditioned.layout, target, targets, derivative))
+        request = Request(self._layout, target, targets, derivative)
+        sites = self._sites_of(request)
+        return self._at_targets("Q*", self._weights.blup(sites), request)
 
     def blue(self) -> Measure:
         """The measures G of the best linear unbiased estimator of the trend, one for each `term`.
@@ -141,46 +174,57 @@ class Design(Immutable):
         """
         if not len(self._predictor.basis):
             raise InputError("The mean is known, so there is no trend to estimate. Use a trend such as 'constant'.")
-        labels = self._predictor.basis.labels
-        members = xr.DataArray(np.arange(len(labels)), {"term": labels}, attrs={"derivative": (), "cells": False})
-        return self._measure("G", self._weights.blue(), members, {})
+        self._check_single("A measure")
+        terms = self._predictor.basis.labels
+        members = xr.DataArray(np.arange(len(terms)), {"term": terms})
+        return self._measure("G", self._weights.blue(), members, MeasureOf(), {})
 
     def _check_single(self, what: str) -> None:
-        if self._conditioned.layout.variables:
+        if self._layout.variables:
             raise InputError(f"{what} cannot be used with several variables. Use a model of one.")
 
     @cached_property
     def _weights(self) -> KrigingWeights:
         return kriging_weights(self._predictor)
 
-    def _at_targets(self, name: str, request: Request) -> Measure:
+    def _sites_of(self, request: Request) -> Sites:
+        """The flat targets of a request, once it is seen that each of them can have a measure."""
         self._check_single("A measure")
-        layout, size = self._conditioned.layout, math.prod(request.sizes[dim] for dim in request.dims)
-        if size * max(self._predictor.observations.size, size * len(layout.problem.intervals)) > _MOST_WEIGHTS:
+        count = math.prod(request.sizes[dim] for dim in request.dims)
+        # Along an interval, each measure has room for an atom at every target.
+        weights_of_each = max(self._predictor.observations.size, count * len(self._layout.problem.intervals))
+        if count * weights_of_each > _MOST_WEIGHTS:
             raise InputError(
-                f"The measures of {size:,} targets would have more than {_MOST_WEIGHTS:,} weights. Ask for fewer; a "
+                f"The measures of {count:,} targets would have more than {_MOST_WEIGHTS:,} weights. Ask for fewer; a "
                 "coordinate that is left out stands for all its observed values."
             )
-        target, wanted = flat_targets(request)
+        sites, wanted = flat_targets(request)
         if not wanted.all():
             raise InputError("A target has a NaN coordinate or covariate, so it has no measure. Drop it.")
-        labels = {n: one.compute() for n, one in request.coords.items() if n in layout.names or n in request.dims}
-        members = xr.DataArray(
-            np.arange(size).reshape([request.sizes[dim] for dim in request.dims]), labels, request.dims
-        )
-        taken = {n for array in layout.channels.values() for n in (*array.coords, *array.dims)}
-        members = members.rename({n: f"target_{n}" for n in {*labels, *request.dims} if n in taken})
-        measures = self._weights.zeta(target) if name == "ζ" else self._weights.blup(target)
-        at = {n: labels[n].values for n in layout.names}
-        return self._measure(
-            name, measures, members.assign_attrs(derivative=request.derivative, cells=bool(request.cells)), at
-        )
+        return sites
 
-    def _measure(self, name: str, measures: Measures, members: xr.DataArray, targets: Mapping[str, Array]) -> Measure:
-        self._check_single("A measure")
-        predictor, axes = self._predictor, dict(self._weights.intervals)
-        support = MeasureSupport(self._conditioned.layout, predictor.observations, measures.sites, axes, targets)
-        return Measure(name, measures, support, members, [*self._weights.notes(name == "G"), *predictor.cautions])
+    def _at_targets(self, name: str, measures: Measures, request: Request) -> Measure:
+        """The measures of a request's targets. A name that the sites have too gets the prefix `target_`."""
+        layout = self._layout
+        coords = {
+            coord: labels.compute()
+            for coord, labels in request.coords.items()
+            if coord in layout.names or coord in request.dims
+        }
+        shape = [request.sizes[dim] for dim in request.dims]
+        members = xr.DataArray(np.arange(math.prod(shape)).reshape(shape), coords, request.dims)
+        of_sites = {coord for array in layout.channels.values() for coord in (*array.coords, *array.dims)}
+        members = members.rename({coord: f"target_{coord}" for coord in {*coords, *request.dims} & of_sites})
+        subject = MeasureOf(request.derivative, bool(request.cells))
+        return self._measure(name, measures, members, subject, {coord: coords[coord].values for coord in layout.names})
+
+    def _measure(
+        self, name: str, measures: Measures, members: xr.DataArray, subject: MeasureOf, targets: Mapping[str, Array]
+    ) -> Measure:
+        observations = self._predictor.observations
+        support = MeasureSupport(self._layout, observations, measures.sites, dict(self._weights.intervals), targets)
+        notes = [*self._weights.notes(name == "G"), *self._predictor.cautions]
+        return Measure(name, measures, support, members, subject, notes)
 
     def continuous(self, along: str | Sequence[str] | None = None) -> Design:
         """The design that observes, without noise, the whole stretch which this one spans along some coordinates.
@@ -194,17 +238,21 @@ class Design(Immutable):
         <Design of values on t: Interval(0.0, 1.0); Model(Exponential('t', length=0.5), trend='constant', noise=0)>
         """
         self._check_single("A continuous observation")
-        channels = continuous_sites(self._conditioned.layout, along)
-        return planned(self.model.replace(noise=0.0), channels.pop((), None), channels)
+        channels = continuous_sites(self._layout, along)
+        of_values = channels.pop((), None)
+        return planned(self.model.replace(noise=0.0), of_values, channels)
 
     def efficiency(
         self,
-        target: Any = None,
+        target: object = None,
         /,
         *,
         along: str | Sequence[str] | None = None,
-        derivative: str | Sequence[str] = (),
-        **targets: Any,
+        derivative: DerivativeLike = (),
+        chunks: Chunks | None = None,
+        include_noise: bool | float | xr.DataArray = False,
+        where: object = None,
+        **targets: object,
     ) -> xr.DataArray:
         """The MSE of `continuous(along)` divided by this design's, from 0 to 1, at targets as in `standard_error`.
 
@@ -216,30 +264,36 @@ class Design(Immutable):
         >>> round(float(design.efficiency(t=2)), 4)
         0.995
         """
-        continuous, layout = self.continuous(along), self._conditioned.layout
-        own = self.standard_error(target, derivative=derivative, **targets)
-        request = Request(layout, target, {n: one for n, one in targets.items() if n in layout.names}, derivative)
-        same = {name: unwrapped(request, name) for name in layout.names}
-        best = continuous.standard_error(same, derivative=derivative).variable
-        prior = layout.problem.kernel.diagonal(flat_targets(request)[0].take(slice(0, None, 1 + request.size // 100)))
-        known = own**2 <= 1e-14 * prior.max()
-        ratio = (best**2 / own.where(~known).variable ** 2).transpose(*own.dims).clip(max=1.0)
-        attrs = {"long_name": "efficiency against continuous observation", "units": "1"}
-        return (
-            own.copy(data=ratio.data).where(~known, 1.0).drop_attrs(deep=False).assign_attrs(attrs).rename("efficiency")
+        layout = self._layout
+        continuous = self.continuous(along)
+        error = self.standard_error(
+            target, derivative=derivative, chunks=chunks, include_noise=include_noise, where=where, **targets
         )
+        request = Request(layout, target, targets, derivative)
+        same_targets = {name: unwrapped(request, name) for name in layout.names}
+        least_error = continuous.standard_error(same_targets, derivative=derivative)
+
+        # About a hundred of the targets tell the size of the variance well enough.
+        sites, _ = flat_targets(request)
+        some_sites = sites.take(slice(0, None, 1 + request.size // 100))
+        is_known = error**2 <= _NO_ERROR * layout.problem.kernel.diagonal(some_sites).max()
+
+        ratio = least_error.variable**2 / error.where(~is_known).variable ** 2
+        efficiency = error.copy(data=ratio.transpose(*error.dims).clip(max=1.0).data).where(~is_known, 1.0)
+        efficiency.attrs = {"long_name": "efficiency against continuous observation", "units": "1"}
+        return efficiency.rename("efficiency")
 
     def next_sites(
         self,
         count: int,
-        region: Any = None,
+        region: object = None,
         /,
         *,
-        candidates: Any = None,
+        candidates: object = None,
         where: xr.DataArray | None = None,
-        derivative: str | Sequence[str] = (),
+        derivative: DerivativeLike = (),
         noise: float | xr.DataArray | None = None,
-        **coords: Any,
+        **coords: object,
     ) -> xr.Dataset:
         """The sites at which further values lower the mean MSE over a region most.
 
@@ -270,23 +324,29 @@ class Design(Immutable):
         [3, 6]
         """
         self._check_single("`next_sites`")
-        layout, noisy = self._conditioned.layout, True if noise is None else noise
+        layout = self._layout
+        new_noise = True if noise is None else noise
         targets = Request(layout, region, coords, derivative, where=where)
-        if candidates is None:
-            if targets.cells:
-                raise InputError("The region is made of cells. Give the points to choose from as `candidates`.")
-            options = Request(layout, region, coords, include_noise=noisy, where=where)
+        if candidates is not None:
+            choices = Request(layout, candidates, {}, include_noise=new_noise)
+        elif targets.cells:
+            raise InputError("The region is made of cells. Give the points to choose from as `candidates`.")
         else:
-            options = Request(layout, candidates, {}, include_noise=noisy)
-        return next_sites(self._predictor, count, targets, options)
+            choices = Request(layout, region, coords, include_noise=new_noise, where=where)
+        return next_sites(self._predictor, count, targets, choices)
 
     def __repr__(self) -> str:
-        layout = self._conditioned.layout
+        layout = self._layout
         parts = [f"{channel_title(key)} on {summary(layout, key)}" for key in layout.channels]
         return f"<Design of {'; '.join(parts)}; {self.model!r}>"
 
 
-def _check_plain(model: Specification) -> None:
+def _vary_by_slice(arguments: Iterable[object], layout: Layout) -> bool:
+    """Whether any of some arguments has a dimension of the batch."""
+    return any(dim in layout.batch_dims for argument in arguments for dim in getattr(argument, "dims", ()))
+
+
+def _check_untransformed(model: Specification) -> None:
     refuse(
         model,
         "A design",
@@ -295,10 +355,13 @@ def _check_plain(model: Specification) -> None:
 
 
 def planned(
-    model: Specification, where: Any, derivatives: Mapping[Any, Any] | None, solving: Solving = Solving()
+    model: Specification,
+    where: SitesLike | None,
+    derivatives: PerDerivative[SitesLike] | None,
+    solving: Solving = Solving(),
 ) -> Design:
     """The design as a field whose data equal the trend's known part."""
-    _check_plain(model)
+    _check_untransformed(model)
     if variables_of(model.kernel):
         raise InputError(
             "`Model.design` cannot take several variables. Condition on any values, and use `Field.design`."
@@ -306,19 +369,32 @@ def planned(
     names = model.kernel.coordinates
     if not isinstance(derivatives or {}, Mapping):
         raise InputError("`derivatives` maps each derivative to its sites, as in {'x': {'x': [0, 1]}}.")
-    given = {derivative_key(key, names): sites for key, sites in (derivatives or {}).items()}
-    given = given if where is None else {(): where, **given}
+    sites = {derivative_key(key, names): given for key, given in (derivatives or {}).items()}
+    if where is not None:
+        sites = {(): where, **sites}
+
     mean = model.trend if isinstance(model.trend, float) else 0.0
-    blanks = {key: blank_on(sites, model, 0.0 if key else mean) for key, sites in given.items()}
-    channels = as_channels(None, {key: array for key, (array, _) in blanks.items()}, names)
-    supports = {key: blanks[key][1] for key in channels}
-    first = next(iter(supports.values()))
-    for (key, support), name in itertools.product(supports.items(), names):
-        own, shared = support.get(name), first.get(name)
-        implied = name in key and isinstance(shared, Interval)
-        if Interval in (type(own), type(shared)) and own != shared and not implied:
-            raise InputError(
-                f"Along {name!r} every channel must be observed on the same Interval; the closed forms need that."
-            )
+    blanks = {}
+    supports = {}
+    for key, given in sites.items():
+        blanks[key], supports[key] = blank_on(given, model, 0.0 if key else mean)
+    channels = as_channels(None, blanks, names)
+    supports = {key: supports[key] for key in channels}
+    _check_same_intervals(supports, names)
     layout = Layout(model, channels, supports, solver=solving.solver, search=solving.search, calibration=None)
     return Design(Conditioned(layout))
+
+
+def _check_same_intervals(supports: Mapping[Derivative, Support], names: Sequence[str]) -> None:
+    """Refuse a channel that differs from the first in an `Interval`, unless it is a derivative along that one."""
+    first = next(iter(supports.values()))
+    for key, support in supports.items():
+        for name in names:
+            if isinstance(first.get(name), Interval):
+                agrees = name in key or support.get(name) == first[name]
+            else:
+                agrees = not isinstance(support.get(name), Interval)
+            if not agrees:
+                raise InputError(
+                    f"Along {name!r} every channel must be observed on the same Interval; the closed forms need that."
+                )

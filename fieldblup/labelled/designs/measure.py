@@ -4,28 +4,53 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from fieldblup.errors import InputError, listed
-from fieldblup.labelled.designs.integrals import integrand, of_data
+from fieldblup.labelled.designs.integrals import derivatives_below, integral_of_data, integrand
 from fieldblup.labelled.designs.measure_support import MeasureSupport
 from fieldblup.labelled.immutable import Immutable
-from fieldblup.labelled.inputs.channels import Derivative, derivative_key
+from fieldblup.labelled.inputs.channels import Derivative, DerivativeLike, PerDerivative, derivative_key
 from fieldblup.labelled.inputs.support import evenly
+from fieldblup.labelled.results.record import notes_attribute
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.signed import Line, Measures
+from fieldblup.model.trend import Function, Power
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from fieldblup.plot.measures import Panel
+UserFunction: TypeAlias = Callable[..., ArrayLike]
 
 _MOST_DRAWN = 8
+"""Each measure takes a row of panels, and so many rows already make a picture 28 inches high."""
+_MOST_LISTED = 4
+"""The measures that a `repr` shows, and the atoms that it shows of each, so that it fits on a screen."""
+_DENSITY_POINTS = 201
+"""The points along an interval at which a density is read by default: its ends, and 200 even steps between them."""
+
+
+class MeasureOf(NamedTuple):
+    """What some measures predict at their targets. For the estimator of the trend the defaults hold."""
+
+    derivative: Derivative = ()
+    is_cell_mean: bool = False
+
+
+@dataclass(frozen=True)
+class Panel:
+    """One measure on one derivative, ready to be drawn."""
+
+    title: str
+    parts: Mapping[tuple[str, ...], xr.DataArray]
+    """By the coordinates along which a part is a density. That is multiplied by the length of their intervals."""
 
 
 class Measure(Immutable):
@@ -50,30 +75,43 @@ class Measure(Immutable):
     _support: MeasureSupport
     _members: xr.DataArray
     """The place of each measure in `_measures`."""
+    _subject: MeasureOf
 
     def __init__(
-        self, name: str, measures: Measures, support: MeasureSupport, members: xr.DataArray, notes: Sequence[str] = ()
+        self,
+        name: str,
+        measures: Measures,
+        support: MeasureSupport,
+        members: xr.DataArray,
+        subject: MeasureOf,
+        notes: Sequence[str] = (),
     ) -> None:
-        vars(self).update(name=name, notes=tuple(notes), _measures=measures, _support=support, _members=members)
+        vars(self).update(
+            name=name, notes=tuple(notes), _measures=measures, _support=support, _members=members, _subject=subject
+        )
 
     @property
     def derivatives(self) -> list[Derivative]:
         """The derivatives that the measure acts on; () stands for the values."""
         support = self._support
-        orders = [[(name,) * k for k in range(axis.process.size)] for name, axis in support.axes.items()]
-        keys = (sum(parts, ()) for parts in itertools.product(support.places, *orders))
-        return sorted((derivative_key(key, support.names) for key in keys), key=lambda key: (len(key), key))
+        order_counts = {name: axis.process.size for name, axis in support.axes.items()}
+        keys = [
+            derivative_key(across + along, support.names)
+            for across in support.places
+            for along in derivatives_below(order_counts)
+        ]
+        return sorted(keys, key=lambda key: (len(key), key))
 
-    def sel(self, indexers: Mapping[str, Any] | None = None, /, **labels: Any) -> Measure:
+    def sel(self, indexers: Mapping[str, object] | None = None, /, **labels: object) -> Measure:
         """Some of the measures, as in ``design.blue().sel(term="x")``."""
         try:
             members = self._members.sel({**(indexers or {}), **labels})
         except (KeyError, ValueError) as error:
             known = {name: index.tolist()[:8] for name, index in self._members.indexes.items()}
             raise InputError(f"There is no such measure; the labels are {known}.") from error
-        return Measure(self.name, self._measures, self._support, members, self.notes)
+        return self._only(members)
 
-    def weights(self, derivative: str | Sequence[str] = ()) -> xr.DataArray:
+    def weights(self, derivative: DerivativeLike = ()) -> xr.DataArray:
         """The atoms on the values or on a derivative, which along time is per second.
 
         A gap has the weight 0. Along an `Interval` the labels are its ends and any atoms between them.
@@ -86,7 +124,14 @@ class Measure(Immutable):
         """
         return self._table(self._key(derivative), {}).rename("weight")
 
-    def density(self, at: Any = None, /, *, derivative: str | Sequence[str] = (), **coords: Any) -> xr.DataArray:
+    def density(
+        self,
+        at: ArrayLike | Mapping[str, ArrayLike] | None = None,
+        /,
+        *,
+        derivative: DerivativeLike = (),
+        **coords: ArrayLike,
+    ) -> xr.DataArray:
         """The density along the continuously observed coordinates that are given, on the grid which they span.
 
         Along every other coordinate the result has atoms: on a square, ``density(x=...)`` is the density on the edges
@@ -101,24 +146,33 @@ class Measure(Immutable):
         intervals = self._support.intervals
         if not intervals:
             raise InputError("Without an Interval in the design a measure has no density. Use `weights`.")
-        if at is not None and not isinstance(at, Mapping):
-            if len(intervals) > 1:
-                raise InputError(
-                    f"Name the coordinate of the points; the design has intervals along {listed(intervals)}."
-                )
-            at = dict.fromkeys(intervals, at)
-        given = {**(at or {}), **coords} or {name: evenly(one, 201) for name, one in intervals.items()}
-        if others := [name for name in given if name not in intervals]:
+        if at is None:
+            given = coords
+        elif isinstance(at, Mapping):
+            given = {**at, **coords}
+        elif len(intervals) == 1:
+            given = dict.fromkeys(intervals, at) | coords
+        else:
+            raise InputError(f"Name the coordinate of the points; the design has intervals along {listed(intervals)}.")
+        if not given:
+            given = {name: evenly(interval, _DENSITY_POINTS) for name, interval in intervals.items()}
+        discrete = [name for name in given if name not in intervals]
+        if discrete:
             raise InputError(
-                f"There is no density along {listed(others)}, only along {listed(intervals)}. Select other labels "
+                f"There is no density along {listed(discrete)}, only along {listed(intervals)}. Select other labels "
                 "from the result."
             )
-        if wide := [name for name, points in given.items() if np.ndim(points) > 1]:
-            raise InputError(f"The points along {listed(wide)} must be a number or a one-dimensional array.")
-        table = self._table(self._key(derivative), given)
-        return table.squeeze([name for name, points in given.items() if not np.ndim(points)]).rename("density")
+        malformed = [name for name, points in given.items() if np.ndim(points) > 1]
+        if malformed:
+            raise InputError(f"The points along {listed(malformed)} must be a number or a one-dimensional array.")
+        scalars = [name for name, points in given.items() if np.ndim(points) == 0]
+        return self._table(self._key(derivative), given).squeeze(scalars).rename("density")
 
-    def integrate(self, data: Any = None, derivatives: Mapping[Any, Any] | None = None) -> xr.DataArray:
+    def integrate(
+        self,
+        data: xr.DataArray | xr.Dataset | UserFunction | Sequence[UserFunction] | Function | Power | None = None,
+        derivatives: PerDerivative[Any] | None = None,
+    ) -> xr.DataArray:
         """The integral of data or of a function, with the derivatives that the measure acts on.
 
         Parameters
@@ -137,141 +191,188 @@ class Measure(Immutable):
         >>> round(float(design.blup(t=2).integrate([lambda t: 3 * t + 1, lambda t: 3])), 9)
         7.0
         """
-        given = [data, *(derivatives.values() if isinstance(derivatives, Mapping) else ())]
-        if any(isinstance(one, xr.DataArray | xr.Dataset) for one in given):
-            total, notes = of_data(self._measures, self._support, self._members, data, derivatives)
-        else:
-            total, notes = self._each(self._measures.integral(integrand(self._support, data, derivatives))), []
-        return self._noted(total, notes).rename("integral")
+        if _are_data(data, derivatives):
+            total, notes = integral_of_data(self._measures, self._support, self._members, data, derivatives)
+            return self._with_notes(total, notes).rename("integral")
+        totals = self._measures.integral(integrand(self._support, data, derivatives))
+        return self._with_notes(self._labelled(totals)).rename("integral")
 
     @property
     def offset(self) -> xr.DataArray:
         """What a known mean adds to the integral of the data, to make it the prediction; else 0."""
         mean = self._support.known_mean
         if not mean:
-            return self._each(np.zeros(self._measures.count)).rename("offset")
-        mass = self._each(self._measures.integral(lambda at, orders: np.array(float(not any(orders.values())))))
-        return (mean * (float(not self._members.attrs["derivative"]) - mass)).rename("offset")
+            return self._labelled(np.zeros(self._measures.count)).rename("offset")
+        # A constant of 1 has this value at the target, and the measure predicts its mass for it.
+        at_target = 0.0 if self._subject.derivative else 1.0
+        mass = self._labelled(self._measures.integral(_constant_one))
+        return (mean * (at_target - mass)).rename("offset")
 
     def plot(self) -> Figure:
         """Draw the atoms and densities, with a panel for each derivative, for a design of one or two coordinates."""
-        from fieldblup.plot.measures import draw
+        # This import points up the layers, and is their one exception. It also keeps Matplotlib out until now.
+        from fieldblup.plot.measures import draw_measures
 
-        names, count = self._support.names, self._members.size
+        names = self._support.names
         if len(names) > 2:
             raise InputError(
                 f"A measure on {listed(names)} has too many coordinates to draw. Plot a slice of its `weights()`."
             )
+        count = self._members.size
         if count > _MOST_DRAWN:
             raise InputError(
                 f"{count} measures are too many to draw; the limit is {_MOST_DRAWN}. Choose some with `sel`."
             )
-        return draw([[one._panel(key) for key in self.derivatives] for one in self._singles()], self._support)
+        rows = [[measure._panel(key) for key in self.derivatives] for measure in self._singles()]
+        return draw_measures(rows, self._support)
 
     def _panel(self, key: Derivative) -> Panel:
-        from fieldblup.plot.measures import Panel
-
         support = self._support
-        parts = {
-            along: self._table(key, {name: evenly(support.intervals[name], 201) for name in along})
-            * math.prod(np.ptp(support.axes[name].ends) for name in along)
-            for along in _subsets(list(support.axes))
-        }
+        parts = {}
+        for along in _subsets(list(support.axes)):
+            points = {name: evenly(support.intervals[name], _DENSITY_POINTS) for name in along}
+            extent = math.prod(np.ptp(support.axes[name].ends) for name in along)
+            parts[along] = self._table(key, points) * extent
         return Panel(f"{self._title}: {channel_title(key)}", parts)
 
-    def _key(self, derivative: Any) -> Derivative:
-        if (key := derivative_key(derivative, self._support.names)) not in self.derivatives:
+    def _only(self, members: xr.DataArray) -> Measure:
+        """Some of these measures."""
+        return Measure(self.name, self._measures, self._support, members, self._subject, self.notes)
+
+    def _singles(self) -> Iterator[Measure]:
+        for index in np.ndindex(self._members.shape):
+            yield self._only(self._members[index])
+
+    def _key(self, derivative: DerivativeLike) -> Derivative:
+        key = derivative_key(derivative, self._support.names)
+        if key not in self.derivatives:
             raise InputError(f"The measure does not act on the derivative {key!r}, only on {listed(self.derivatives)}.")
         return key
 
-    def _places(self, name: str) -> Array:
+    def _atom_positions(self, name: str) -> Array:
+        """The ends of an interval, and where between them any of these measures has an atom."""
         return self._measures.atoms(name, self._members.values.ravel())
 
-    def _each(self, values: Array) -> xr.DataArray:
+    def _labelled(self, values: Array) -> xr.DataArray:
+        """Of one value for each of `_measures`, those of the members."""
         return xr.DataArray(values[self._members.values], self._members.coords, self._members.dims)
 
-    def _noted(self, array: xr.DataArray, notes: Sequence[str] = ()) -> xr.DataArray:
-        array.attrs = {"notes": "\n".join(both)} if (both := [*self.notes, *notes]) else {}
+    def _with_notes(self, array: xr.DataArray, notes: Sequence[str] = ()) -> xr.DataArray:
+        array.attrs = notes_attribute([*self.notes, *notes])
         return array
 
-    def _table(self, key: Derivative, dense: Mapping[str, Any]) -> xr.DataArray:
-        """The density at some points along the coordinates in `dense`, and the atoms along the others."""
-        support, read, labels = self._support, {}, {}
+    def _table(self, key: Derivative, points: Mapping[str, ArrayLike]) -> xr.DataArray:
+        """The density at some `points` along their intervals, and the atoms along all other coordinates."""
+        support = self._support
+        read = {}
+        coords = {}
         for name in support.axes:
-            scale, order = support.scales[name], key.count(name)
-            if name in dense:
-                labels[name] = scale.labels(np.atleast_1d(dense[name]))
-                read[name] = partial(Line.density, at=scale.positions(labels[name]), order=order)
+            if name in points:
+                labels = support.scales[name].labels(np.atleast_1d(points[name]))
+                read[name] = partial(Line.density, at=support.scales[name].positions(labels), order=key.count(name))
             else:
-                at = self._places(name)
-                labels[name], read[name] = support.labels(name, at), partial(Line.atoms, at=at, order=order)
+                positions = self._atom_positions(name)
+                labels = support.labels(name, positions)
+                read[name] = partial(Line.atoms, at=positions, order=key.count(name))
+            coords[name] = (name, labels, support.attrs[name])
         table = support.table(self._measures, self._members, key, read)
-        return self._noted(table.assign_coords({n: (n, one, support.attrs[n]) for n, one in labels.items()}))
+        return self._with_notes(table.assign_coords(coords))
 
     @property
     def _title(self) -> str:
         """The measure's name, and the labels that all its members share."""
-        members = self._members
-        key, labels = members.attrs["derivative"], {str(n): c.values for n, c in members.coords.items() if not c.ndim}
-        place = ", ".join(f"{name.removeprefix('target_')} = {_label(value)}" for name, value in labels.items())
-        words = [
-            self.name,
-            f"for {channel_title(key)}" * bool(key),
-            "in the cell" * members.attrs["cells"],
-            f"{'for' if self.name == 'G' else 'at'} {place}" * bool(place),
+        words = [self.name]
+        if self._subject.derivative:
+            words.append(f"for {channel_title(self._subject.derivative)}")
+        if self._subject.is_cell_mean:
+            words.append("in the cell")
+        shared = [
+            f"{str(name).removeprefix('target_')} = {_label_text(coord.values)}"
+            for name, coord in self._members.coords.items()
+            if coord.ndim == 0
         ]
-        return " ".join(word for word in words if word)
-
-    def _singles(self) -> Iterator[Measure]:
-        for index in np.ndindex(self._members.shape):
-            yield Measure(self.name, self._measures, self._support, self._members[index], self.notes)
+        if shared:
+            words += ["for" if self.name == "G" else "at", ", ".join(shared)]
+        return " ".join(words)
 
     def __repr__(self) -> str:
-        members, lines = self._members, [f"<Measure {self._title}, on {self._support.summary}>"]
-        for one in itertools.islice(self._singles(), 4):
-            parts = {key: "; ".join(one._atoms(key) + one._densities(key)) for key in self.derivatives}
-            lines += [f" {one._title}"] * bool(members.ndim)
-            lines += [f"  {channel_title(key)}: {text}" for key, text in parts.items() if text] or ["  zero"]
-            lines += [f"  the known mean adds {float(one.offset):.4g}"] if self._support.known_mean else []
-        lines += [f" and {members.size - 4} more along {listed(members.dims)}"] * (members.size > 4)
+        members = self._members
+        lines = [f"<Measure {self._title}, on {self._support.summary}>"]
+        for measure in itertools.islice(self._singles(), _MOST_LISTED):
+            if members.ndim:
+                lines.append(f" {measure._title}")
+            lines += [f"  {line}" for line in measure._in_words()]
+        if members.size > _MOST_LISTED:
+            lines.append(f" and {members.size - _MOST_LISTED} more along {listed(members.dims)}")
         return "\n".join([*lines, *self.notes])
 
-    def _atoms(self, key: Derivative) -> list[str]:
-        weights, names = self.weights(key), self._support.names
-        found = np.argwhere(abs(weights.values) > 1e-13 * abs(weights.values).max())
-        if len(found) > 4:
-            return [f"{len(found)} atoms of sum {_total(weights.values)}"]
-        sites = (weights[tuple(index)] for index in found)
-        entries = [f"{site.item():.4g} at ({', '.join(_label(site[n].values) for n in names)})" for site in sites]
-        return [", ".join(entries)] if entries else []
+    def _in_words(self) -> list[str]:
+        """A single measure, with a line for each derivative that it acts on."""
+        lines = []
+        for key in self.derivatives:
+            parts = self._atoms_in_words(key) + self._densities_in_words(key)
+            if parts:
+                lines.append(f"{channel_title(key)}: {'; '.join(parts)}")
+        lines = lines or ["zero"]
+        if self._support.known_mean:
+            lines.append(f"the known mean adds {float(self.offset):.4g}")
+        return lines
 
-    def _densities(self, key: Derivative) -> list[str]:
-        support, parts = self._support, []
+    def _atoms_in_words(self, key: Derivative) -> list[str]:
+        weights = self.weights(key)
+        sizes = abs(weights.values)
+        indices = np.argwhere(sizes > 1e-13 * sizes.max())  # what is smaller is rounding
+        if len(indices) > _MOST_LISTED:
+            return [f"{len(indices)} atoms of sum {_sum_text(weights.values)}"]
+        atoms = []
+        for index in indices:
+            atom = weights[tuple(index)]
+            place = ", ".join(_label_text(atom[name].values) for name in self._support.names)
+            atoms.append(f"{atom.item():.4g} at ({place})")
+        return [", ".join(atoms)] if atoms else []
+
+    def _densities_in_words(self, key: Derivative) -> list[str]:
+        support = self._support
+        densities = []
         for along in _subsets(list(support.axes))[1:]:
-            read = {
-                name: partial(Line.masses, order=key.count(name))
-                if name in along
-                else partial(Line.atoms, at=self._places(name), order=key.count(name))
-                for name in support.axes
-            }
+            read = {}
+            for name in support.axes:
+                if name in along:
+                    read[name] = partial(Line.masses, order=key.count(name))
+                else:
+                    read[name] = partial(Line.atoms, at=self._atom_positions(name), order=key.count(name))
             masses = support.table(self._measures, self._members, key, read).values
-            parts += [f"a density along {' and '.join(along)} of mass {_total(masses)}"] * bool(masses.any())
-        return parts
+            if masses.any():
+                densities.append(f"a density along {' and '.join(along)} of mass {_sum_text(masses)}")
+        return densities
 
 
-def _total(parts: Array) -> str:
-    return f"{parts.sum():.4g}" if abs(parts.sum()) > 1e-12 * abs(parts).sum() else "0"
+def _are_data(data: object, derivatives: object) -> bool:
+    """Whether what is to be integrated was sampled, and is not a function."""
+    given = [data, *derivatives.values()] if isinstance(derivatives, Mapping) else [data]
+    return any(isinstance(entry, xr.DataArray | xr.Dataset) for entry in given)
+
+
+def _constant_one(positions: Mapping[str, Array], orders: Mapping[str, int]) -> Array:
+    """The function 1 as an integrand. Each of its derivatives is 0."""
+    return np.array(0.0 if any(orders.values()) else 1.0)
 
 
 def _subsets(names: Sequence[str]) -> list[tuple[str, ...]]:
-    return [some for count in range(len(names) + 1) for some in itertools.combinations(names, count)]
+    """All subsets of some names, from the empty one to the whole."""
+    return [subset for count in range(len(names) + 1) for subset in itertools.combinations(names, count)]
 
 
 def channel_title(key: Derivative) -> str:
     return " ".join(f"∂{name}" for name in key) or "values"
 
 
-def _label(value: Array) -> str:
-    if value.dtype.kind == "M":
-        return str(np.datetime_as_string(value, "auto"))
-    return f"{value:.8g}" if value.dtype.kind in "iuf" else str(value)
+def _sum_text(parts: Array) -> str:
+    """A sum, which is shown as 0 if its parts cancel up to rounding."""
+    return f"{parts.sum():.4g}" if abs(parts.sum()) > 1e-12 * abs(parts).sum() else "0"
+
+
+def _label_text(label: Array) -> str:
+    if label.dtype.kind == "M":
+        return str(np.datetime_as_string(label, "auto"))
+    return f"{label:.8g}" if label.dtype.kind in "iuf" else str(label)

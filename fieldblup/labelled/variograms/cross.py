@@ -23,7 +23,7 @@ from fieldblup.model.kernels import Coregional, Kernel, Nugget, Sum
 from fieldblup.model.kernels.coregional import entry_of, places_of, split, variables_of
 from fieldblup.model.kernels.nugget import spelled_out
 
-DIM, OTHER_DIM = "variable", "other_variable"
+VARIABLE, OTHER_VARIABLE = "variable", "other_variable"
 
 
 class CrossVariogram(Binned):
@@ -55,7 +55,7 @@ class CrossVariogram(Binned):
         model._check_complete()
         if (theirs := {label: entry_of(model.transform, label) for label in labels}) != self._transforms:
             raise InputError(f"The variograms have the transforms {self._transforms}, and the model {theirs}.")
-        coords, total = {DIM: labels, OTHER_DIM: labels}, xr.DataArray(0.0)
+        coords, total = {VARIABLE: labels, OTHER_VARIABLE: labels}, xr.DataArray(0.0)
         noise = xr.DataArray(model.noise)
         noise = noise.mean([dim for dim in noise.dims if dim != variables.name])
         noise = noise.sel({variables.name: labels}) if noise.ndim else noise
@@ -100,17 +100,21 @@ def cross_variogram(
     names = [along] if isinstance(along, str) else along
     if isinstance(data, xr.Dataset):
         data = data.set_coords([name for name in names or () if name in data.data_vars])
-    if isinstance(data, xr.DataArray) and DIM in data.dims:
-        labels, first = data[DIM].values.tolist(), data.isel({DIM: 0}, drop=True)
+    if isinstance(data, xr.DataArray) and VARIABLE in data.dims:
+        labels, first = data[VARIABLE].values.tolist(), data.isel({VARIABLE: 0}, drop=True)
     elif isinstance(data, Mapping) and len(data) and all(isinstance(one, xr.DataArray) for one in data.values()):
         labels, first = list(data), next(iter(data.values()))
     else:
-        raise InputError(f"Cross-variograms need a Dataset, a mapping of DataArrays, or a DataArray along {DIM!r}.")
+        raise InputError(
+            f"Cross-variograms need a Dataset, a mapping of DataArrays, or a DataArray along {VARIABLE!r}."
+        )
     names = list(names or (sphere and horizontal(first)) or default_along(first))
-    model = Model(Coregional(DIM, labels) * Nugget(names), trend, transform=transform)
+    model = Model(Coregional(VARIABLE, labels) * Nugget(names), trend, transform=transform)
     joined = observed(model, data, None)[()]
     each = [
-        Residuals(joined.sel({DIM: one}), names, entry_of(model.trend, one), entry_of(model.transform, one), sphere)
+        Residuals(
+            joined.sel({VARIABLE: one}), names, entry_of(model.trend, one), entry_of(model.transform, one), sphere
+        )
         for one in labels
     ]
     edges = edges_of(bins, cutoff, each[0].timed, max(one.cutoff for one in each))
@@ -118,8 +122,8 @@ def cross_variogram(
     for i, j in itertools.combinations_with_replacement(range(len(labels)), 2):
         found = _products(each[i], each[j], edges[-1] * TIE, max_pairs, seed, sphere)
         tables[i, j] = tables[j, i] = binned(found, edges, cones, pairs.MATHERON)
-    rows = [xr.concat([tables[i, j] for j in range(len(labels))], OTHER_DIM) for i in range(len(labels))]
-    table = xr.concat(rows, DIM).assign_coords({DIM: labels, OTHER_DIM: labels})
+    rows = [xr.concat([tables[i, j] for j in range(len(labels))], OTHER_VARIABLE) for i in range(len(labels))]
+    table = xr.concat(rows, VARIABLE).assign_coords({VARIABLE: labels, OTHER_VARIABLE: labels})
     check_any(table["pairs"].values, edges[-1])
     single = Variogram(each[0].described(tables[0, 0], "Variogram", ""), each[0].layout.scales, sphere, None, {})
     table = each[0].described(table, "", "pairs of sites that have both variables", semivariance=("semivariance", None))
