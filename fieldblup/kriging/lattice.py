@@ -1,4 +1,8 @@
-"""The smallest product of axes that holds a set of observations."""
+"""The smallest product of axes that holds a set of observations.
+
+This is the engine's one description of a grid. Solvers and fits ask it whether the observations fill it and whether an
+axis is even, each with its own limits.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -9,8 +13,12 @@ import numpy as np
 
 from fieldblup.kriging.observations import Channel, Observations
 from fieldblup.linalg.arrays import Array
+from fieldblup.linalg.regular import RegularAxis
 from fieldblup.measures.sites import Sites, concatenate
 from fieldblup.model.kernels import Kernel
+
+MOST_CELLS = 30
+"""The most cells of a grid for each observation. Scattered points form a lattice too, far too large to hold."""
 
 
 class OnGrid(ABC):
@@ -29,6 +37,12 @@ class OnGrid(ABC):
     def index(self) -> Array:
         """The flat position of each observation."""
 
+    def numbers(self) -> Array:
+        """The grid with the number of the observation in each cell, and −1 in the gaps."""
+        numbers = np.full(self.size, -1, dtype=np.int32)
+        numbers[self.index] = np.arange(len(self.index))
+        return numbers.reshape(self.shape)
+
     def scatter(self, values: Array) -> Array:
         """Rows over the observations, as grids with 0 in the gaps."""
         if self.in_order:
@@ -39,6 +53,7 @@ class OnGrid(ABC):
         return grid.reshape(len(values), *self.shape)
 
     def gather(self, grid: Array) -> Array:
+        """The inverse of `scatter`."""
         flat = grid.reshape(len(grid), self.size)
         return flat if self.in_order else flat.take(self.index, axis=1)
 
@@ -53,15 +68,9 @@ class Lattice(OnGrid):
         self.observations = observations
         self.axes: list[Sites] = []
         self._places: list[list[Array]] = []
+        """For each axis and channel, where the channel's sites lie on the axis."""
         for names in groups:
-            used = [_used(channel, names) for channel in observations.channels]
-            parts = [c.sites.select(names).take(mask) for c, mask in zip(observations.channels, used, strict=True)]
-            axis, index = concatenate(parts).distinct()
-            places = [np.zeros(mask.shape, dtype=np.intp) for mask in used]
-            for place, mask, part in zip(
-                places, used, np.split(index, np.cumsum([p.size for p in parts])), strict=False
-            ):
-                place[mask] = part
+            axis, places = _axis(observations.channels, names)
             self.axes.append(axis)
             self._places.append(places)
         self.shape = tuple(axis.size for axis in self.axes)
@@ -73,18 +82,21 @@ class Lattice(OnGrid):
 
     @cached_property
     def in_order(self) -> bool:
-        if len(self.observations.channels) > 1 or self.observations.size != self.size:
+        first, *others = self.observations.channels
+        if others or first.present is not None or first.size != self.size:
             return False
-        places = [places[0] for places in self._places if places[0].size > 1]
+        places = [by_channel[0] for by_channel in self._places if by_channel[0].size > 1]
+        each_ascends = all(np.array_equal(place.ravel(), np.arange(place.size)) for place in places)
         dims = [dim for place in places for dim, size in enumerate(place.shape) if size > 1]
-        ascending = all(np.array_equal(place.ravel(), np.arange(place.size)) for place in places)
-        return self.observations.channels[0].present is None and ascending and dims == sorted(set(dims))
+        return each_ascends and dims == sorted(set(dims))
 
     @cached_property
     def index(self) -> Array:
         strides = [math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))]
-        by_channel = zip(*self._places, strict=True)
-        return self.observations.vector([np.asarray(sum(map(np.multiply, places, strides))) for places in by_channel])
+        by_channel = []
+        for places in zip(*self._places, strict=True):
+            by_channel.append(np.asarray(sum(place * stride for place, stride in zip(places, strides, strict=True))))
+        return self.observations.vector(by_channel)
 
     @cached_property
     def gaps(self) -> Array | None:
@@ -94,42 +106,76 @@ class Lattice(OnGrid):
     def _empty_cells(self) -> Array | None:
         if self.in_order:
             return np.zeros(0, dtype=np.intp)
-        if self.size > 30 * self.observations.size:
+        if self.size > MOST_CELLS * self.observations.size:
             return None
         empty = np.ones(self.size, dtype=bool)
         empty[self.index] = False
         gaps = np.flatnonzero(empty)
-        return gaps if len(gaps) == self.size - self.observations.size else None
+        has_replicates = len(gaps) != self.size - self.observations.size
+        return None if has_replicates else gaps
+
+    def is_filled(self, most_cells: int = MOST_CELLS) -> bool:
+        """Whether each observation has a cell of its own, with at most so many cells for each."""
+        return self.size <= most_cells * self.observations.size and self.gaps is not None
+
+    @property
+    def positions(self) -> dict[str, Array]:
+        """For each coordinate, where the entries of its axis lie."""
+        return {name: axis[name].at for axis in self.axes for name in axis.names}
+
+    def even_axis(self, name: str, sparseness: float) -> RegularAxis | None:
+        """The even axis with a node of its own for each position, and at most `sparseness` nodes for each."""
+        positions = self.positions[name]
+        axis = RegularAxis.through(positions, sparseness=sparseness)
+        if axis is None or np.bincount(axis.nodes(positions)).max() > 1:
+            return None
+        return axis
 
     @property
     def sites(self) -> Sites:
         """All cells, stored by axis."""
-        spread = [axis.padded(k, len(self.axes) - k - 1) for k, axis in enumerate(self.axes)]
-        return Sites({name: probe for axis in spread for name, probe in axis.probes.items()})
+        return Sites.product_of(self.axes)
 
     def noise_by_axis(self) -> list[Array] | None:
         """Positive vectors whose outer product is the noise, if it varies along one axis at most."""
-        noise, ones = self.observations.noise, [np.ones(size) for size in self.shape]
+        noise = self.observations.noise
         if not noise.all():
             return None
+        ones = [np.ones(size) for size in self.shape]
         if noise.ndim == 0:
             return [noise * ones[0], *ones[1:]]
         for axis, size in enumerate(self.shape):
-            table, place = np.empty(size), self.place(axis)
-            table[place] = noise
-            if np.array_equal(table[place], noise):
-                return [*ones[:axis], table, *ones[axis + 1 :]]
+            place = self.place(axis)
+            along_axis = np.empty(size)
+            along_axis[place] = noise
+            if np.array_equal(along_axis[place], noise):
+                return [*ones[:axis], along_axis, *ones[axis + 1 :]]
         return None
 
 
 def is_one_long_axis(kernels: Sequence[Kernel], observations: Observations, most: int) -> bool:
     """Whether a kernel joins all its coordinates in an axis of over `most` sites, which it would be slow to sort."""
-    return len(kernels) == 1 < len(kernels[0].coordinates) and observations.size > most
+    return len(kernels) == 1 and len(kernels[0].coordinates) > 1 and observations.size > most
 
 
-def _used(channel: Channel, names: Sequence[str]) -> Array:
+def _axis(channels: Sequence[Channel], names: Sequence[str]) -> tuple[Sites, list[Array]]:
+    """The distinct observed functionals on some coordinates, and for each channel where its own lie among them."""
+    masks = [in_use(channel, names) for channel in channels]
+    parts = [channel.sites.select(names).take(mask) for channel, mask in zip(channels, masks, strict=True)]
+    axis, index = concatenate(parts).distinct()
+    ends = np.cumsum([part.size for part in parts])
+    places = []
+    for mask, of_channel in zip(masks, np.split(index, ends[:-1]), strict=True):
+        place = np.zeros(mask.shape, dtype=np.intp)
+        place[mask] = of_channel
+        places.append(place)
+    return axis, places
+
+
+def in_use(channel: Channel, names: Sequence[str]) -> Array:
     """Which of a channel's functionals on these coordinates take part in some observation."""
     shape = channel.sites.select(names).shape
     if channel.present is None:
         return np.ones(shape, dtype=bool)
-    return np.asarray(channel.present.any(axis=tuple(k for k, size in enumerate(shape) if size == 1), keepdims=True))
+    other_dims = tuple(dim for dim, size in enumerate(shape) if size == 1)
+    return np.asarray(channel.present.any(axis=other_dims, keepdims=True))

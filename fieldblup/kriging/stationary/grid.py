@@ -1,4 +1,4 @@
-"""Observed values at the nodes of even axes, with one noise variance."""
+"""Observed values at the nodes of even axes, with one noise variance, and the table of their covariances by lag."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from fieldblup.kriging.lattice import Lattice, OnGrid
+from fieldblup.kriging.lattice import MOST_CELLS, Lattice, OnGrid
 from fieldblup.kriging.observations import Channel, Observations
 from fieldblup.kriging.operators.lags import Lagged, shifts_along
 from fieldblup.linalg.arrays import Array
@@ -19,43 +19,53 @@ from fieldblup.linalg.regular import RegularAxis
 from fieldblup.linalg.tensors import blocks
 from fieldblup.linalg.threads import one_blas_thread
 from fieldblup.measures.sites import Sites
+from fieldblup.measures.supports import SupportKind
 from fieldblup.model.kernels import Kernel
 
-_SPARSEST = 30
-"""The most nodes for each observation."""
+_NODES_PER_POSITION = 4
+"""The most nodes of an axis for each observed position. Every product with K transforms the missing rows too."""
 _DEEP = 8
 """The steps from the nearest observation beyond which a gap is deep."""
+_SCREENING_RADII = (24, 6, 3, 1)
+"""For 1, 2, 3 and more axes, the steps around a node that stand for the whole grid. They keep its system small."""
 _CACHED = 2**16
 """Entries of a matrix whose indices stay in the cache."""
 
 
 class EvenGrid(OnGrid):
-    """Rows that are missing altogether are gaps like any other."""
+    """A lattice whose axes are even, under a kernel that depends on lags alone.
+
+    Rows that are missing altogether are gaps like any other, so the grid may have more nodes than the lattice.
+    """
 
     @classmethod
     def of(cls, kernel: Kernel, lattice: Lattice) -> EvenGrid | None:
-        """For a lattice with one coordinate on each axis."""
+        """The grid of a lattice that has one coordinate on each axis, if there is one."""
         observations = lattice.observations
         first, *others = observations.channels
-        if others or first.sites.has_cells or not first.sites.is_value.all() or observations.noise.ndim:
+        if others or first.support.support_kind is not SupportKind.POINT_VALUES or observations.noise.ndim:
             return None
         axes = {}
-        for sites in lattice.axes:
-            (name,) = sites.names
-            axis = RegularAxis.through(sites[name].at, sparseness=4) if shifts_along(kernel, name) else None
-            if axis is None or axis.count < 2 or np.bincount(axis.nodes(sites[name].at).ravel()).max() > 1:
+        for name in lattice.positions:
+            axis = lattice.even_axis(name, _NODES_PER_POSITION) if shifts_along(kernel, name) else None
+            if axis is None or axis.count < 2:
                 return None
             axes[name] = axis
-        if lattice.gaps is None or math.prod(axis.count for axis in axes.values()) > _SPARSEST * observations.size:
+        nodes = math.prod(axis.count for axis in axes.values())
+        if nodes > MOST_CELLS * observations.size or not lattice.is_filled():
             return None
         return cls(kernel, lattice, axes)
 
     def __init__(self, kernel: Kernel, lattice: Lattice, axes: dict[str, RegularAxis]) -> None:
-        self.axes, self.noise, self._lattice = axes, float(lattice.observations.noise), lattice
+        self._lattice = lattice
+        self.axes = axes
         self.shape = tuple(axis.count for axis in axes.values())
-        self.size, self.observed = math.prod(self.shape), lattice.observations.size
-        self.lagged = Lagged.of_values(kernel, {name: axis.step for name, axis in axes.items()})
+        self.size = math.prod(self.shape)
+        self.observed = lattice.observations.size
+        """How many of the nodes are observed."""
         self.has_gaps = self.observed < self.size
+        self.noise = float(lattice.observations.noise)
+        self.lagged = Lagged.of_values(kernel, {name: axis.step for name, axis in axes.items()})
 
     @cached_property
     def in_order(self) -> bool:
@@ -70,58 +80,66 @@ class EvenGrid(OnGrid):
     def _filled(self) -> EvenGrid:
         observations = Observations((Channel(self.sites, np.array(self.noise)),))
         filled = EvenGrid(self.lagged.kernel, Lattice(observations, [[name] for name in self.axes]), self.axes)
-        filled.table, filled._spectrum = self.table, self._spectrum
+        filled.table = self.table  # These two do not depend on the gaps.
+        filled._spectrum = self._spectrum
         return filled
 
     @cached_property
     def spacing(self) -> Array:
         """The steps, in the lengths of the kernel's largest term."""
         factors = self.lagged.kernel.leading_factors()
-        lengths = [next(f.length_along(name) for f in factors if name in f.names) for name in self.axes]
-        return np.asarray([axis.step for axis in self.axes.values()] / np.minimum(lengths, 1e100))
+        spacing = []
+        for name, axis in self.axes.items():
+            length = next(factor.length_along(name) for factor in factors if name in factor.names)
+            spacing.append(axis.step / min(length, 1e100))  # A nugget's length is infinite.
+        return np.array(spacing)
 
     @cached_property
     def _screening(self) -> tuple[Array, Array]:
-        """The distances of the nodes around one, and its variance given the observations up to each."""
-        radius = (24, 6, 3, 1)[min(len(self.shape), 4) - 1]
-        lags = np.meshgrid(
-            *(np.arange(min(2 * radius + 1, n)) - min(radius, n // 2) for n in self.shape), indexing="ij"
-        )
-        distance = np.linalg.norm(lags, axis=0).ravel()
-        order = np.roll(np.argsort(distance, kind="stable")[: np.count_nonzero(distance <= radius + 0.5)], -1)
-        codes = self.codes(lags).ravel()[order]
+        """The distances in steps of the nodes around one, ascending, and its variance given the nodes up to each."""
+        radius = _SCREENING_RADII[min(len(self.shape), len(_SCREENING_RADII)) - 1]
+        steps = [np.arange(min(2 * radius + 1, size)) - min(radius, size // 2) for size in self.shape]
+        lags = np.meshgrid(*steps, indexing="ij")
+        distances = np.linalg.norm(lags, axis=0).ravel()
+        nearest_first = np.argsort(distances, kind="stable")[: np.count_nonzero(distances <= radius + 0.5)]
+        centre_last = np.roll(nearest_first, -1)
+        codes = self.codes(lags).ravel()[centre_last]
         with one_blas_thread():
-            last = rounded_cholesky(self.between(codes, codes))[-1]
-        return distance[order[:-1]], np.cumsum(last[::-1] ** 2)[::-1][1:]
+            last_row = rounded_cholesky(self.between(codes, codes))[-1]
+        unexplained = np.cumsum(last_row[::-1] ** 2)[::-1]
+        return distances[centre_last[:-1]], unexplained[1:]
 
     def unscreened(self, radius: float) -> float:
         """The variance of a node given those within a radius, over that given many more."""
-        distance, variance = self._screening
-        return float(variance[max(int(np.count_nonzero(distance <= radius)) - 1, 0)] / variance[-1])
+        distances, variances = self._screening
+        within = int(np.count_nonzero(distances <= radius))
+        return float(variances[max(within - 1, 0)] / variances[-1])
 
     @cached_property
     def condition(self) -> float:
         """An estimate: the largest sum of a row, over the variance that the other observations leave to one."""
-        return float(abs(self.near([size // 2 for size in self.shape])).sum() / self._screening[1][-1])
+        middle_row = self.near([size // 2 for size in self.shape])
+        _, variances = self._screening
+        return float(abs(middle_row).sum() / variances[-1])
 
     @property
     def sites(self) -> Sites:
         """All nodes, stored by axis."""
-        return Sites.points(**dict(zip(self.axes, np.ix_(*(axis.values for axis in self.axes.values())), strict=True)))
+        return Sites.product_of([Sites.points(**{name: axis.values}) for name, axis in self.axes.items()])
 
     @cached_property
     def index(self) -> Array:
         if self.shape == self._lattice.shape:
             return self._lattice.index
-        pairs = enumerate(zip(self.axes.items(), self._lattice.axes, strict=True))
-        nodes = [axis.nodes(sites[name].at)[self._lattice.place(k)] for k, ((name, axis), sites) in pairs]
+        nodes = []
+        for dim, (name, positions) in enumerate(self._lattice.positions.items()):
+            nodes.append(self.axes[name].nodes(positions)[self._lattice.place(dim)])
         return np.asarray(np.ravel_multi_index(nodes, self.shape))
 
     @cached_property
     def present(self) -> Array:
-        if self.size == self.observed:
-            return np.ones(self.shape, dtype=bool)
-        return np.asarray(self.scatter(np.ones((1, self.observed)))[0] > 0)
+        """Which nodes are observed."""
+        return self.numbers() >= 0 if self.has_gaps else np.ones(self.shape, dtype=bool)
 
     @cached_property
     def deep(self) -> Array:
@@ -132,61 +150,70 @@ class EvenGrid(OnGrid):
     def _toeplitz(self) -> Toeplitz:
         return Toeplitz([Span(size, 0, size, far) for size, far in zip(self.shape, self.lagged.reach, strict=True)])
 
+    @property
+    def _longest_lags(self) -> list[int]:
+        """Along each axis, the lag beyond which the covariance is taken as 0."""
+        return [span.lags[-1] for span in self._toeplitz.spans]
+
     @cached_property
     def table(self) -> Array:
         """The covariance of two observations, noise included, by lag from 1 − size to size − 1 along each axis."""
-        out = np.zeros([2 * size - 1 for size in self.shape])
-        out[self._within([span.lags[-1] for span in self._toeplitz.spans])] = self.lagged.table(
-            [span.lags for span in self._toeplitz.spans]
-        )
-        out.flat[out.size // 2] += self.noise
-        return out
+        table = np.zeros([2 * size - 1 for size in self.shape])
+        table[self._middle(self._longest_lags)] = self.lagged.table([span.lags for span in self._toeplitz.spans])
+        table.flat[table.size // 2] += self.noise
+        return table
 
-    def _within(self, lags: Sequence[int]) -> tuple[slice, ...]:
+    def _middle(self, lags: Sequence[int]) -> tuple[slice, ...]:
         return tuple(slice(size - 1 - lag, size + lag) for size, lag in zip(self.shape, lags, strict=True))
 
     def near(self, lags: Sequence[int]) -> Array:
         """The middle of the table, up to these lags both ways."""
-        return self.table[self._within(lags)]
+        return self.table[self._middle(lags)]
 
     def codes(self, nodes: Sequence[Array]) -> Array:
         """Numbers for nodes, whose differences are the flat positions of their lags from the table's middle."""
-        strides = [math.prod(2 * size - 1 for size in self.shape[k + 1 :]) for k in range(len(self.shape))]
+        table_shape = [2 * size - 1 for size in self.shape]
+        strides = [math.prod(table_shape[dim + 1 :]) for dim in range(len(table_shape))]
         return np.asarray(sum(node * stride for node, stride in zip(nodes, strides, strict=True)))
 
     @cached_property
     def observed_codes(self) -> Array:
+        """The code of each observation."""
         return self.codes(np.ix_(*map(np.arange, self.shape))).ravel()[self.index]
 
     def codes_at(self, sites: Sites) -> Array | None:
-        """Those of sites, if all are values at nodes."""
-        if sites.has_cells or not sites.is_value.all():
+        """The codes of some sites, if all are values at nodes."""
+        if not sites.are_point_values:
             return None
         nodes = [axis.nodes(sites[name].at) for name, axis in self.axes.items()]
-        return self.codes(nodes) if all((own >= 0).all() for own in nodes) else None
+        return self.codes(nodes) if all((along_axis >= 0).all() for along_axis in nodes) else None
 
-    def between(self, a: Array, b: Array) -> Array:
+    def between(self, first: Array, second: Array) -> Array:
         """The covariance matrices of the observations with these codes, along their last dimensions."""
-        a = a + self.table.size // 2
-        if a.size * b.shape[-1] <= _CACHED:
-            return np.asarray(self.table.take(a[..., None] - b[..., None, :]))
-        out = np.empty((*a.shape, b.shape[-1]))
-        for run in blocks(len(a), out[0].size, _CACHED):
-            self.table.take(a[run, ..., None] - (b[run, None] if b.ndim > 1 else b), out=out[run], mode="clip")
-        return out
+        first = first + self.table.size // 2
+        if first.size * second.shape[-1] <= _CACHED:
+            return np.asarray(self.table.take(first[..., None] - second[..., None, :]))
+        matrices = np.empty((*first.shape, second.shape[-1]))
+        for run in blocks(len(first), matrices[0].size, _CACHED):
+            columns = second[run, None] if second.ndim > 1 else second
+            self.table.take(first[run, ..., None] - columns, out=matrices[run], mode="clip")
+        return matrices
 
-    def with_nodes(self, a: Array, b: Array) -> Array:
-        """The same for the field at the nodes `a`, which does not share the noise."""
-        out = self.between(a, b)
+    def with_nodes(self, nodes: Array, observed: Array) -> Array:
+        """The same between the field at some nodes and some observations, whose noise it does not share."""
+        matrices = self.between(nodes, observed)
         if self.noise:
-            out[a[..., None] == b[..., None, :]] = self.lagged.variance
-        return out
+            matrices[nodes[..., None] == observed[..., None, :]] = self.lagged.variance
+        return matrices
 
     @cached_property
     def _spectrum(self) -> Array:
-        return self._toeplitz.spectrum(self.near([span.lags[-1] for span in self._toeplitz.spans])).real.copy()
+        return self._toeplitz.spectrum(self.near(self._longest_lags)).real.copy()
 
     def times(self, values: Array) -> Array:
         """K times rows over the observations."""
-        rows = [self.gather(self._toeplitz.times(self._spectrum, self.scatter(row[None])[0])[None]) for row in values]
-        return rows[0] if len(rows) == 1 else np.concatenate(rows)
+        products = []
+        for row in values:
+            image = self._toeplitz.times(self._spectrum, self.scatter(row[None])[0])
+            products.append(self.gather(image[None]))
+        return products[0] if len(products) == 1 else np.concatenate(products)
