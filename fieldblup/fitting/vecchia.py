@@ -14,7 +14,8 @@ from functools import cached_property
 import numpy as np
 
 from fieldblup.fitting.likelihood import Detrended, Deviance, deviance_of
-from fieldblup.kriging.near.conditionals import Conditionals, Noise, Pairs, Whitening
+from fieldblup.kriging.near.conditionals import Conditionals, Noise, Whitening
+from fieldblup.kriging.near.pair_table import SitePairs
 from fieldblup.kriging.near.terms import Terms
 from fieldblup.linalg.arrays import Array
 from fieldblup.model.kernels import Kernel
@@ -126,7 +127,7 @@ class Vecchia:
     def _state(self, kernel: Kernel, noise: Noise) -> tuple[Whitening, Array, Array]:
         if self._latest is None or self._latest[0] is not kernel or self._latest[1] != noise:
             whitening = Whitening(self.conditionals, kernel, noise)
-            if ((whitening.precision == 0) & (whitening.variances[-1] > 0)).any():
+            if ((whitening.precision == 0) & (whitening.systems.variances[-1] > 0)).any():
                 raise np.linalg.LinAlgError
             white = self._rows.whitened(whitening)
             self._latest = kernel, noise, whitening, white, self._grams(white)
@@ -160,7 +161,7 @@ class Vecchia:
         pulled = form[0] @ white if self._slices == 1 else np.einsum("nij,jn->in", form[self._rows.slice], white)
         mixed = np.einsum("kcn,cn->kn", self._rows.values, pulled)
         mixed = mixed if len(self._firsts) == mixed.shape[1] else np.add.reduceat(mixed, self._firsts, axis=1)
-        mixed = -2 * whitening.factor.whiten(mixed)
+        mixed = -2 * whitening.systems.whiten(mixed)
         mixed[-1] = mixed[-1] / 2 + self._weights
         changes = whitening.changes(others)
         weighted, last = changes * self._weights, changes[-1]
@@ -171,11 +172,11 @@ class Vecchia:
         return Derivatives(np.einsum("kps,ks->p", changes, mixed), information, last @ self._weights, condition)
 
     @cached_property
-    def _random_pairs(self) -> Pairs:
+    def _random_pairs(self) -> SitePairs:
         """Random pairs of sites, then the first of each with itself, then the second."""
         sites, rows = self.data[0].observations.sites, self.conditionals.terms[0].index[-1]
         a, b = rows[np.random.default_rng(0).integers(len(rows), size=(2, _PAIRS))]
-        return Pairs(*(sites.select(sites.names).take(np.concatenate(side)) for side in ((a, a, b), (b, a, b))))
+        return SitePairs(*(sites.select(sites.names).take(np.concatenate(side)) for side in ((a, a, b), (b, a, b))))
 
     def _largest_eigenvalue(self, kernel: Kernel) -> float:
         """Of the correlation matrix, roughly: the mean sum of a row."""
@@ -186,4 +187,4 @@ class Vecchia:
 
 def _amplification(whitening: Whitening) -> Array:
     """For each system, about the norm of the inverse correlation matrix."""
-    return np.asarray(np.einsum("ks,ks->s", abs(whitening.weights), np.sqrt(whitening.variances)) ** 2)
+    return np.asarray(np.einsum("ks,ks->s", abs(whitening.weights), np.sqrt(whitening.systems.variances)) ** 2)

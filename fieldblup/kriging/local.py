@@ -9,9 +9,10 @@ import numpy as np
 from fieldblup.errors import InputError
 from fieldblup.kriging.basis import Basis, TrendSpec
 from fieldblup.kriging.blup import Blue, centred, prior_variance
-from fieldblup.kriging.near.neighbourhoods import Neighbourhoods, Systems, runs
+from fieldblup.kriging.near.neighbourhoods import Neighbourhoods, runs
 from fieldblup.kriging.near.neighbours import compact_order, embed
-from fieldblup.kriging.near.search import NEIGHBOURS, Search, finder
+from fieldblup.kriging.near.search import DEFAULT_NEIGHBOURS, Search, finder
+from fieldblup.kriging.near.systems import Systems
 from fieldblup.kriging.near.vecchia import Vecchia
 from fieldblup.kriging.operators.transfer import Transfer
 from fieldblup.kriging.predictor import Loaded, Predictor
@@ -151,7 +152,7 @@ class LocalBlup(Predictor):
     def _trend_error(self, target: Sites, index: Array, weights: Array, missed: Array) -> Array:
         """What mᵀθ̂ adds to the MSE of local weights λ: mᵀGKGᵀm + 2mᵀG(Kλ − k)."""
         if self.observations.size > _SUMMED:  # k = Kζ, with ζ from the nearest observations at any distance
-            near = self.near.nearest(embed(self.kernel, target), NEIGHBOURS)
+            near = self.near.nearest(embed(self.kernel, target), DEFAULT_NEIGHBOURS)
             systems = self.near.systems(near)
             with_target = (self._with_trend[:, near] * systems.unwhiten(systems.cross(target))).sum(axis=1)
         else:

@@ -10,43 +10,52 @@ import numpy as np
 from fieldblup.linalg.arrays import Array
 
 REDUNDANT = 1e-12
-"""The share of its variance that a row must add to those before it, or else it is left out."""
+"""The share of its variance that a row must add to those before it. One that adds less is mostly rounding."""
 
 
 class BatchedCholesky:
-    """`columns` gives column j of all matrices from the diagonal down, as (size − j, systems), and is overwritten.
+    """The factors L of `systems` covariance matrices of one `size`.
 
-    A row whose diagonal is 0 pads a smaller system. It is left out, as a `redundant` one is.
+    `columns` gives column j of all matrices from the diagonal down, as (size − j, systems), and is overwritten. A row
+    that is `redundant` is left out. So is one whose diagonal is 0, which is how a smaller system is padded.
     """
 
     def __init__(self, columns: Iterable[Array], size: int, systems: int, redundant: float = REDUNDANT) -> None:
         self.lower = np.zeros((size, size, systems))
         self.inverse_pivot = np.zeros((size, systems))
-        """0 for a row that was left out."""
-        variance, left = np.empty((2, size, systems))
+        """One over the diagonal of L, or 0 for a row that was left out."""
+        self.variances = np.empty((size, systems))
+        """The diagonals of the matrices."""
+        self._conditional_variances = np.empty((size, systems))
         for j, column in enumerate(columns):
-            variance[j] = column[0]
+            variance = self.variances[j]
+            variance[:] = column[0]
             column -= np.einsum("ikm,km->im", self.lower[j:, :j], self.lower[j, :j])
-            left[j] = column[0]
-            kept = (column[0] > redundant * variance[j]) & (variance[j] > 0)
-            np.divide(1, np.sqrt(abs(column[0])), out=self.inverse_pivot[j], where=kept)
+            conditional = column[0]
+            self._conditional_variances[j] = conditional
+            kept = (conditional > redundant * variance) & (variance > 0)
+            np.divide(1, np.sqrt(abs(conditional)), out=self.inverse_pivot[j], where=kept)
             np.multiply(column, self.inverse_pivot[j], out=self.lower[j:, j])
-        self.smallest_pivot = float(
-            np.divide(left, variance, out=np.ones_like(left), where=variance > 0).min(initial=1)
-        )
-        """The least share of its variance that any row added."""
+
+    @property
+    def smallest_pivot(self) -> float:
+        """The least share of its variance that any row added to those before it."""
+        shares = np.ones_like(self.variances)
+        np.divide(self._conditional_variances, self.variances, out=shares, where=self.variances > 0)
+        return float(shares.min(initial=1))
 
     def whiten(self, columns: Array) -> Array:
         """L⁻¹ times arrays of shape (size, …, systems)."""
-        out = np.empty(columns.shape)
-        for j, pivot in enumerate(self.inverse_pivot):
-            out[j] = (columns[j] - np.einsum("km,k...m->...m", self.lower[j, :j], out[:j])) * pivot
-        return out
+        white = np.empty(columns.shape)
+        for j, inverse_pivot in enumerate(self.inverse_pivot):
+            earlier = np.einsum("km,k...m->...m", self.lower[j, :j], white[:j])
+            white[j] = (columns[j] - earlier) * inverse_pivot
+        return white
 
     def unwhiten(self, white: Array) -> Array:
         """L⁻ᵀ times arrays of shape (size, …, systems)."""
-        out = np.empty(white.shape)
+        solution = np.empty(white.shape)
         for j in reversed(range(len(white))):
-            later = np.einsum("km,k...m->...m", self.lower[j + 1 :, j], out[j + 1 :])
-            out[j] = (white[j] - later) * self.inverse_pivot[j]
-        return out
+            later = np.einsum("km,k...m->...m", self.lower[j + 1 :, j], solution[j + 1 :])
+            solution[j] = (white[j] - later) * self.inverse_pivot[j]
+        return solution

@@ -12,7 +12,7 @@ import numpy as np
 from fieldblup.kriging.blup import Blue, Blup, centred
 from fieldblup.kriging.local import LocalBlup
 from fieldblup.kriging.near.neighbourhoods import runs
-from fieldblup.kriging.near.search import NEIGHBOURS, Search
+from fieldblup.kriging.near.search import DEFAULT_NEIGHBOURS, Search
 from fieldblup.kriging.near.vecchia import Vecchia
 from fieldblup.kriging.predictor import Predictor
 from fieldblup.kriging.solvers import Structure
@@ -44,7 +44,8 @@ def leave_one_out(predictor: Predictor, values: Array) -> Withheld:
     local = LocalBlup(Structure(predictor.kernel, predictor.observations), predictor.basis.spec, Search())
     note = (
         f"The solver {predictor.name!r} has no quick closed form for leave-one-out here, so each observation was "
-        f"predicted from its {NEIGHBOURS} nearest others. The errors are those of that slightly weaker predictor."
+        f"predicted from its {DEFAULT_NEIGHBOURS} nearest others. The errors are those of that slightly weaker "
+        "predictor."
     )
     return replace(_from_neighbours(local, values), notes=[note, *local.cautions])
 

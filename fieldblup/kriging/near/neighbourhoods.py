@@ -1,168 +1,183 @@
-"""Many small kriging systems at once, each on the observations nearest to a point.
+"""The neighbourhoods among one set of observations, and the bound on the kriging variance that they give.
 
-The systems lie along the last dimension of every array, so that each step of a factorisation is one NumPy call.
+The variance given the nearest observations alone is at least the variance given all. Space is cut into fixed boxes, and
+the targets in a box share the neighbourhood of its centre. So a target's bound does not depend on the other targets.
 """
 
 import contextlib
 from collections.abc import Iterator, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from fieldblup.kriging.near.neighbours import Tree, distance, embed
+from fieldblup.kriging.near.systems import Systems, noise_at
 from fieldblup.kriging.stationary.grid import EvenGrid
 from fieldblup.linalg.arrays import Array
-from fieldblup.linalg.batched import REDUNDANT, BatchedCholesky
+from fieldblup.linalg.batched import REDUNDANT
 from fieldblup.linalg.tensors import blocks
 from fieldblup.linalg.threads import for_each, one_blas_thread
 from fieldblup.measures.sites import Sites
 from fieldblup.model.kernels import Kernel
 
 BOUND_NEIGHBOURS = 80
+"""More than a moving neighbourhood usually has, since one neighbourhood must surround a whole box of targets."""
 BOUND_NOTE = (
     f"The standard error is an upper bound: it comes from the {BOUND_NEIGHBOURS} nearest observations, plus the "
     "uncertainty of the trend."
 )
-_BOXES, _LARGE = 64, 48
-"""Boxes whose systems are solved together, and the targets beyond which a box is large."""
-_PANEL = 4
-"""Columns per call of the kernel: fewer calls, against a few entries above the diagonal."""
+_BOXES_AT_ONCE = 64
+"""The boxes whose systems are factored together."""
+_FEWEST_SYSTEMS = 64
+"""However large the systems are, so many are taken at once, to spread the overhead of NumPy's calls."""
+_LARGE_BOX = 48
+"""The targets in a box beyond which it pays to invert its factor, and to take them in one matrix product."""
+_COVERED = 0.6
+"""The least radius of a box's neighbourhood, in diagonals of the box. At 0.5 it would only just hold the corners."""
+_MOST_HALVINGS = 10
+"""How often a box may be halved. Where many observations share a place, no box is small enough."""
 
 
 def runs(count: int, numbers_each: int) -> Iterator[slice]:
     """Slices of systems whose working arrays stay near the size of the processor's cache."""
-    step = max(64, 2**20 // max(numbers_each, 1))
+    step = max(_FEWEST_SYSTEMS, 2**20 // max(numbers_each, 1))
     return (slice(start, start + step) for start in range(0, count, step))
 
 
-class Systems(BatchedCholesky):
-    """Cholesky factors for the neighbourhoods `index`, of shape (neighbours, systems); −1 means no neighbour."""
+class _Boxes:
+    """Some embedded targets, sorted into the cubes of one `side` that start at a `corner`."""
 
-    def __init__(self, kernel: Kernel, sites: Sites, noise: Array, index: Array) -> None:
-        self.kernel, self.sites = kernel, sites.select(sites.names).take(index)
-        place, used = pd.factorize(index.ravel())
-        if 3 * len(used) ** 2 < len(index) * index.size:  # neighbouring targets share most of their pairs
-            own = sites.select(sites.names).take(used)
-            columns = _tabulated(kernel.matrix(own, own), place.reshape(index.shape))
-        else:
-            columns = self._evaluated()
-        super().__init__(map(partial(_with_noise, noise), columns, index), *index.shape)
+    def __init__(self, points: Array, corner: Array, side: float) -> None:
+        cells = np.floor((points - corner) / side)
+        self._order = np.lexsort(cells.T)
+        opens_box = np.append(True, np.diff(cells[self._order], axis=0).any(axis=1))
+        self._firsts = np.flatnonzero(opens_box)
+        self.counts = np.diff(self._firsts, append=len(points))
+        self.centres = corner + (cells[self._order[self._firsts]] + 0.5) * side
 
-    def _evaluated(self) -> Iterator[Array]:
-        for first in range(0, self.sites.shape[0], _PANEL):
-            below, own = self.sites.take(np.s_[None, first:]), self.sites.take(np.s_[first : first + _PANEL, None])
-            yield from (column[k:] for k, column in enumerate(self.kernel.covariance(below, own)))
+    def members(self, box: int) -> Array:
+        """The targets in one box."""
+        return self._order[self._firsts[box] :][: self.counts[box]]
 
-    def cross(self, target: Sites) -> Array:
-        """L⁻¹k for targets of shape (…, systems)."""
-        shape = (len(self.lower), *(1,) * (len(target.shape) - 1), -1)
-        return self.whiten(self.kernel.covariance(self.sites.map(lambda a: a.reshape(shape)), target.padded(before=1)))
-
-
-def _tabulated(table: Array, place: Array) -> Iterator[Array]:
-    return (table.take(place[j:] + len(table) * own) for j, own in enumerate(place))
-
-
-def _with_noise(noise: Array, column: Array, row: Array) -> Array:
-    column[0] = (column[0] + (noise[row] if noise.ndim else noise)) * (row >= 0)
-    return column
+    def padded_members(self, boxes: Array) -> Array:
+        """The targets in some boxes, of shape (members, boxes). A box that has fewer repeats its last."""
+        counts = self.counts[boxes]
+        ranks = np.minimum(np.arange(counts.max())[:, None], counts - 1)
+        return np.asarray(self._order[self._firsts[boxes] + ranks])
 
 
 class Neighbourhoods:
-    """The search for neighbours, in the metric of the kernel."""
+    """Flat observed sites with their noise, under a kernel. If they lie on an even `grid`, that speeds up the bound."""
 
     def __init__(self, kernel: Kernel, sites: Sites, noise: Array, grid: EvenGrid | None = None) -> None:
-        self.kernel, self.sites, self.noise, self._grid = kernel, sites, noise, grid
+        self.kernel = kernel
+        self.sites = sites
+        self.noise = noise
+        self._grid = grid
 
     @cached_property
-    def _tree(self) -> Tree:
+    def tree(self) -> Tree:
+        """It takes the sites in ascending order, so that ties do not depend on the order of the data."""
         if self._grid is None:
             return Tree.of(self.kernel, self.sites)
-        return Tree(embed(self.kernel, self.sites), balanced=False, order=np.argsort(self._grid.index, kind="stable"))
+        ascending = np.argsort(self._grid.index, kind="stable")
+        return Tree(embed(self.kernel, self.sites), balanced=False, order=ascending)
 
     def nearest(self, points: Array, count: int, radius: float = np.inf) -> Array:
-        """The observations nearest to embedded points, of shape (neighbours, points)."""
-        return self._tree.nearest(points, min(count, self.sites.size), radius).neighbours
-
-    def within(self, points: Array, radius: float) -> Array:
-        """How many observations are so near to each embedded point."""
-        return self._tree.count_within(points, radius)
+        """The index of the observations nearest to embedded points. It has no more rows than there are observations."""
+        return self.tree.nearest(points, min(count, self.sites.size), radius).neighbours
 
     def systems(self, index: Array) -> Systems:
-        return Systems(self.kernel, self.sites, self.noise, index)
-
-    @cached_property
-    def _box(self) -> float:
-        """The side of the boxes whose targets share a neighbourhood: each lies well inside it."""
-        radii = self._tree.neighbourhood_radii(BOUND_NEIGHBOURS, sample=1000)
-        return 0.9 * float(np.quantile(radii, 0.25)) / np.sqrt(self._tree.dimensions) or 1.0
+        """The factored systems of some neighbourhoods."""
+        return Systems(self.kernel, self.sites, index, noise_at(self.noise, index))
 
     @one_blas_thread()
     def bound(self, target: Sites, where: Array | None) -> Array:
-        """The variance with a known trend given the nearest observations alone, which is at least the exact one."""
-        wanted = np.ones(target.shape, dtype=bool) if where is None else np.broadcast_to(where, target.shape)
-        flat, out = target.select(target.names).take(wanted, target.shape), np.zeros(target.shape)
-        out[wanted] = self.kernel.diagonal(flat) - self._explained(flat, self._box)
-        return out
+        """The variance with a known trend given the nearest observations alone; 0 at targets that are not wanted."""
+        wanted = np.broadcast_to(True if where is None else where, target.shape)
+        flat = target.without_covariates().take(wanted, target.shape)
+        variance = np.zeros(target.shape)
+        variance[wanted] = flat.variance(self.kernel) - self._explained(flat, self._box_side)
+        return variance
 
-    def _explained_by(self, near: Array, target: Sites) -> Array:
-        """For targets of shape (members, neighbourhoods)."""
-        if (grid := self._grid) is not None and grid.condition < 1 / REDUNDANT:
-            # L⁻¹k is the last rows of the factor of K bordered by k, whatever makes the corner positive definite.
-            codes, own, count = grid.observed_codes[near.T], grid.codes_at(target), len(near)
-            matrices = np.zeros((len(codes), *(count + target.shape[0],) * 2))
-            matrices[:, :count, :count] = grid.between(codes, codes)
-            if own is None:
-                cross = self.kernel.covariance(target.padded(after=1), self.sites.take(near.T[None])).swapaxes(0, 1)
+    @cached_property
+    def _box_side(self) -> float:
+        """A box's diagonal is a little under the radius of the smaller neighbourhoods, so it lies well inside one."""
+        radii = self.tree.neighbourhood_radii(BOUND_NEIGHBOURS, sample=1000)
+        diagonal = 0.9 * float(np.quantile(radii, 0.25))
+        return float(diagonal / np.sqrt(self.tree.dimensions)) or 1.0
+
+    def _explained(self, targets: Sites, side: float) -> Array:
+        """kᵀK⁻¹k at flat targets. Boxes are halved where the data are so dense that a neighbourhood is too small."""
+        boxes = _Boxes(embed(self.kernel, targets), self.tree.corner, side)
+        explained = np.full(targets.size, np.nan)
+        may_halve = side > self._box_side / 2**_MOST_HALVINGS
+
+        def explain(chosen: Array) -> None:
+            index = self.nearest(boxes.centres[chosen], BOUND_NEIGHBOURS)
+            if may_halve and len(index) < self.sites.size:
+                farthest = embed(self.kernel, self.sites.take(index[-1]))
+                covered = distance(farthest, boxes.centres[chosen]) >= _COVERED * side * np.sqrt(self.tree.dimensions)
+                chosen = chosen[covered]
+                index = index[:, covered]
+            if not len(chosen):
+                return
+            if boxes.counts[chosen].max() <= _LARGE_BOX:
+                members = boxes.padded_members(chosen)
+                explained[members] = self._in_small_boxes(index, targets.take(members))
             else:
-                cross = grid.with_nodes(own.T, codes)
-            matrices[:, count:, :count] = cross
-            corner = np.arange(count, matrices.shape[1])
-            matrices[:, corner, corner] = 2 * len(corner) * self.kernel.diagonal(target).max()
+                by_box = [boxes.members(box) for box in chosen]
+                explained[np.concatenate(by_box)] = self._in_large_boxes(index, list(map(targets.take, by_box)))
+
+        by_size = np.argsort(boxes.counts, kind="stable")  # Boxes of like size need little padding.
+        batches = [by_size[run] for run in blocks(len(by_size), 1, _BOXES_AT_ONCE)]
+        for_each(explain, batches, targets.size > 2**12)
+        uncovered = np.isnan(explained)
+        if may_halve and uncovered.any():
+            explained[uncovered] = self._explained(targets.take(uncovered), side / 2)
+        return explained
+
+    def _in_small_boxes(self, index: Array, targets: Sites) -> Array:
+        """kᵀK⁻¹k for targets of shape (members, boxes)."""
+        if self._grid is not None and self._grid.condition < 1 / REDUNDANT:
             with contextlib.suppress(np.linalg.LinAlgError):
-                white = np.linalg.cholesky(matrices)[:, count:, :count]
-                return np.asarray(np.vecdot(white, white).T)
-        white = self.systems(near).cross(target)
+                return self._on_grid(self._grid, index, targets)
+        white = self.systems(index).cross(targets)
         return np.asarray(np.einsum("k...,k...->...", white, white))
 
-    def _explained_in_turn(self, near: Array, boxes: Sequence[Sites]) -> Array:
-        """The same for flat targets in each of some large boxes, where a product with L⁻¹ is the quicker."""
-        systems, parts = self.systems(near), []
-        inverses = systems.whiten(np.broadcast_to(np.eye(len(near))[..., None], (len(near), *near.shape)))
-        for k, box in enumerate(boxes):
-            inverse, sites = np.ascontiguousarray(inverses[..., k]), systems.sites.take(np.s_[:, k])
-            for run in blocks(box.size, len(near), 2**15):
-                white = inverse @ self.kernel.matrix(sites, box.take(run))
+    def _on_grid(self, grid: EvenGrid, index: Array, targets: Sites) -> Array:
+        """The same from the grid's table of covariances, by LAPACK, which cannot leave out a redundant neighbour.
+
+        L⁻¹k is the last rows of the factor of K bordered by k, whatever makes the corner positive definite.
+        """
+        neighbours = len(index)
+        members, boxes = targets.shape
+        codes = grid.observed_codes[index.T]
+        target_codes = grid.codes_at(targets)
+        if target_codes is None:
+            cross = self.kernel.covariance(targets.padded(after=1), self.sites.take(index.T[None])).swapaxes(0, 1)
+        else:
+            cross = grid.with_nodes(target_codes.T, codes)
+        size = neighbours + members
+        bordered = np.zeros((boxes, size, size))
+        bordered[:, :neighbours, :neighbours] = grid.between(codes, codes)
+        bordered[:, neighbours:, :neighbours] = cross
+        corner = np.arange(neighbours, size)
+        bordered[:, corner, corner] = 2 * members * targets.variance(self.kernel).max()
+        white = np.linalg.cholesky(bordered)[:, neighbours:, :neighbours]
+        return np.asarray(np.vecdot(white, white).T)
+
+    def _in_large_boxes(self, index: Array, boxes: Sequence[Sites]) -> Array:
+        """kᵀK⁻¹k for the flat targets of one box after another, by a matrix product with L⁻¹."""
+        systems = self.systems(index)
+        neighbours = len(index)
+        identities = np.broadcast_to(np.eye(neighbours)[..., None], (neighbours, *index.shape))
+        inverses = systems.whiten(identities)
+        parts = []
+        for box, targets in enumerate(boxes):
+            inverse = np.ascontiguousarray(inverses[..., box])
+            sites = systems.sites.take(np.s_[:, box])
+            for run in blocks(targets.size, neighbours, 2**15):
+                white = inverse @ sites.covariance(self.kernel, targets.take(run))
                 parts.append(np.einsum("kt,kt->t", white, white))
         return np.concatenate(parts)
-
-    def _explained(self, flat: Sites, side: float) -> Array:
-        """Where the observations are so dense that a neighbourhood would not cover its box, the boxes are halved."""
-        tree, corner = self._tree, self._tree.corner
-        cells = np.floor((embed(self.kernel, flat) - corner) / side)
-        order = np.lexsort(cells.T)
-        firsts = np.flatnonzero(np.append(True, np.diff(cells[order], axis=0).any(axis=1)))
-        counts, centres = np.diff(firsts, append=len(order)), corner + (cells[order[firsts]] + 0.5) * side
-        explained, may_halve = np.full(flat.size, np.nan), side > self._box / 2**10
-
-        def explain(boxes: Array) -> None:
-            near = self.nearest(centres[boxes], BOUND_NEIGHBOURS)
-            if may_halve and len(near) < tree.size:
-                reach = distance(embed(self.kernel, self.sites.take(near[-1])), centres[boxes])
-                covered = reach >= 0.6 * side * np.sqrt(tree.dimensions)
-                boxes, near = boxes[covered], near[:, covered]
-            if not len(boxes):
-                return
-            if counts[boxes[-1]] <= _LARGE:
-                some = order[firsts[boxes] + np.minimum(np.arange(counts[boxes[-1]])[:, None], counts[boxes] - 1)]
-                explained[some] = self._explained_by(near, flat.take(some))
-            else:
-                members = [order[firsts[k] : firsts[k] + counts[k]] for k in boxes]
-                explained[np.concatenate(members)] = self._explained_in_turn(near, list(map(flat.take, members)))
-
-        by_size = np.argsort(counts, kind="stable")
-        for_each(explain, [by_size[run] for run in blocks(len(by_size), 1, _BOXES)], flat.size > 2**12)
-        if may_halve and (crowded := np.isnan(explained)).any():
-            explained[crowded] = self._explained(flat.take(crowded), side / 2)
-        return explained

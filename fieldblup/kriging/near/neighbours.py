@@ -166,6 +166,11 @@ def first_kept(index: Array, keep: Array, count: int) -> Array:
     return np.take_along_axis(np.where(keep, index, -1), kept_first, axis=0)
 
 
+def renumbered(index: Array, numbers: Array) -> Array:
+    """An index among some of the points, as an index among all. `numbers` lists those that were searched."""
+    return np.where(index >= 0, numbers[index], -1)
+
+
 def compact_order(points: Array) -> Array:
     """An order in which points that follow each other lie close together: that of the leaves of a coarse tree."""
     return np.asarray(scipy.spatial.KDTree(points, 128, compact_nodes=False, balanced_tree=False).indices)
