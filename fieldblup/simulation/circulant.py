@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from fieldblup.kriging.operators.lags import reach
+from fieldblup.kriging.operators.lags import cutoff_lags
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.regular import RegularAxis
 from fieldblup.measures.sites import Sites
@@ -44,7 +44,9 @@ class CirculantRoot(Root):
     def of(cls, factor: Stationary, grid: Mapping[str, RegularAxis], sites: Sites, most: int) -> CirculantRoot | None:
         """The smallest embedding that is positive definite, unless it needs padding beyond `most` cells."""
         axes = [grid[name] for name in factor.names]
-        exact = [min(r.count - 1, math.ceil(far / r.step)) for r, far in zip(axes, reach(factor, 1e-15), strict=True)]
+        exact = [
+            min(r.count - 1, math.ceil(far / r.step)) for r, far in zip(axes, cutoff_lags(factor, 1e-15), strict=True)
+        ]
         for padding in _PADDINGS:
             shape = [
                 scipy.fft.next_fast_len(r.count + padding * lags, real=True) if lags else 1

@@ -7,6 +7,8 @@ import pytest
 import fieldblup as fb
 from fieldblup.kriging.operators.convolution import Convolution
 from fieldblup.kriging.operators.shifted import Shifted
+from fieldblup.kriging.operators.transfer import Transfer
+from fieldblup.kriging.operators.treecode import Treecode
 from fieldblup.linalg.regular import RegularAxis
 from fieldblup.measures.sites import Sites
 
@@ -24,11 +26,9 @@ TARGETS = {
 def test_a_convolution_is_the_plain_sum(nu, lengths, angle, targets):
     kernel = fb.Matern(("x", "y"), nu=nu, length=dict(zip("xy", lengths, strict=True)), angle=angle)
     x, y = TARGETS[targets]
-    fast, rng = (
-        Convolution(kernel, Sites.points(x=X[:, None], y=Y[None]), Sites.points(x=x, y=y)),
-        np.random.default_rng(0),
-    )
-    assert fast.is_cheaper(np.prod(fast.shape))
+    fast = Convolution.of(kernel, Sites.points(x=X[:, None], y=Y[None]), Sites.points(x=x, y=y))
+    assert fast is not None
+    rng = np.random.default_rng(0)
     weights, some = rng.normal(size=fast.shape[1]), [0, -1, *rng.integers(fast.shape[0], size=10)]
     points = np.stack([one.ravel()[some] for one in np.broadcast_arrays(x, y)], axis=1)
     plain = oracle.radial(nu, lengths, 1.0, angle)(points, oracle.grid(X, Y)) @ weights
@@ -65,6 +65,32 @@ def test_a_cycle_that_is_one_step_long_is_not_lost_between_the_steps():
     fast = Convolution(fb.Exponential("x", length=0.3, period=1), source, target).apply(weights[None, :, None])
     chords = np.sin(np.pi * np.arange(4) / 4) / np.pi
     np.testing.assert_allclose(fast[0, 4000:4004, 0], weights.sum() * np.exp(-chords / 0.3), rtol=1e-8)
+
+
+def scattered(count, seed):
+    return np.random.default_rng(seed).uniform(0, 100, (count, 1))
+
+
+@pytest.mark.parametrize(
+    ("operator", "sources", "targets"),
+    [(Convolution, np.linspace(0, 100, 1500)[:, None], 6000), (Treecode, scattered(2000, 1), 20_000)],
+)
+@pytest.mark.parametrize("error", [0.0, 1e-6])
+def test_an_interpolated_sum_that_is_off_gives_way_to_the_direct_sum(operator, sources, targets, error, monkeypatch):
+    fast_sums, exact = [], operator.__call__
+
+    def off(self, weights):
+        fast_sums.append(exact(self, weights) * (1 + error))
+        return fast_sums[-1]
+
+    monkeypatch.setattr(operator, "__call__", off)
+    targets, weights = scattered(targets, 2), np.random.default_rng(3).normal(size=(1, len(sources)))
+    kernel = fb.Matern32("x", length=5)
+    sums = Transfer(kernel, Sites.points(x=sources[:, 0]), Sites.points(x=targets[:, 0]))(weights)
+    assert len(fast_sums) == 1
+    assert (sums is fast_sums[0]) == (error == 0)
+    expected = weights @ oracle.profile(1.5, sources - targets[::97, 0], 5)
+    np.testing.assert_allclose(sums[:, ::97], expected, rtol=0, atol=1e-8 * abs(expected).max())
 
 
 def test_a_regular_axis_is_found_within_its_tolerance_only():

@@ -13,6 +13,7 @@ from functools import partial
 
 import numpy as np
 
+from fieldblup.kriging.operators.base import CovarianceOperator
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.tensors import along, blocks, is_grid, on_dimensions
 from fieldblup.linalg.threads import for_each
@@ -21,8 +22,10 @@ from fieldblup.model.kernels import Kernel, Stationary
 from fieldblup.model.kernels.geometry import Round
 from fieldblup.model.kernels.nugget import without_nugget
 
-_ORDER, _APART = 14, 2.6
-"""Chebyshev nodes along each side of a box, and the distance from its centre, in radii, at which they suffice."""
+_ORDER = 14
+"""The Chebyshev nodes along each side of a box."""
+_APART = 2.6
+"""The distance from a box's centre, in its radii, beyond which a source is smooth enough for so many nodes."""
 _NODES = np.polynomial.chebyshev.chebpts1(_ORDER)
 _COEFFICIENTS = np.linalg.inv(np.polynomial.chebyshev.chebvander(_NODES, _ORDER - 1))
 _ARC = 1 / 8
@@ -33,14 +36,17 @@ _DIRECT = 2**15
 
 @dataclass(frozen=True, eq=False)
 class _Polynomial:
-    """Its values have the shape (nodes along each coordinate …, rows)."""
+    """A polynomial over a box, by its values at the Chebyshev nodes."""
 
     ends: Sequence[tuple[float, float]]
     values: Array
+    """Of shape (nodes along each coordinate …, rows)."""
 
     def weights(self, k: int, at: Array) -> Array:
+        """From the nodes to some positions along one coordinate."""
         low, high = self.ends[k]
-        angles = np.arccos(((2 * at - low - high) / ((high - low) or 1.0)).clip(-1, 1))
+        from_centre = (2 * at - low - high) / ((high - low) or 1.0)
+        angles = np.arccos(from_centre.clip(-1, 1))
         return np.asarray(np.cos(angles[:, None] * np.arange(_ORDER)) @ _COEFFICIENTS)
 
     def on_grid(self, axes: Sequence[Array]) -> Array:
@@ -58,99 +64,127 @@ class _Polynomial:
 
 @dataclass(frozen=True, eq=False)
 class _Box:
+    """Some targets, with the part of their sums that is already known."""
+
     index: Sequence[Array]
-    """Its targets' places along each coordinate."""
+    """The places of its targets along each coordinate."""
     near: Array
-    """The sources that `far` lacks."""
+    """The sources that are still to be summed."""
     far: _Polynomial | None
+    """The sum over all other sources."""
 
 
-class Treecode:
-    """K(target, source) as an operator."""
+class Treecode(CovarianceOperator):
+    """For points in one or two coordinates, under kernels that are smooth everywhere but at the lag 0."""
 
     tolerance = 1e-8
-    """Of a check against the plain sum, relative to the largest."""
+    structured = False
 
     @staticmethod
     def suits(kernel: Kernel) -> bool:
         factors = without_nugget(kernel)[0].factors
-        return len(kernel.coordinates) <= 2 and all(isinstance(one, Stationary) and one.analytic for one in factors)
+        are_smooth = all(isinstance(factor, Stationary) and factor.analytic for factor in factors)
+        return len(kernel.coordinates) <= 2 and are_smooth
 
     @staticmethod
     def work(kernel: Kernel, sources: int, targets: int) -> float:
-        """In evaluations of the kernel."""
-        return float(60 * _ORDER ** len(kernel.coordinates) * sources + 40 * targets)
+        """An estimate, in evaluations of the kernel."""
+        nodes_per_box = _ORDER ** len(kernel.coordinates)
+        return float(60 * nodes_per_box * sources + 40 * targets)
 
     @classmethod
     def of(cls, kernel: Kernel, source: Sites, target: Sites) -> Treecode | None:
-        """None unless it is the cheaper."""
+        """None unless it suits, and takes under half the work of the direct sum."""
+        are_points = target.orders is not None and source.are_at_points
+        if not are_points or len(source.names) > 2 or not cls.suits(kernel):
+            return None
         pays = 2 * cls.work(kernel, source.size, target.size) < source.size * target.size
-        plain = cls.suits(kernel) and target.orders is not None and not source.has_cells
-        return cls(kernel, source, target) if pays and plain and len(source.names) <= 2 else None
+        return cls(kernel, source, target) if pays else None
 
     def __init__(self, kernel: Kernel, source: Sites, target: Sites) -> None:
-        self._kernel, self._source, self._target = kernel, source.flat(), target
-        self.shape, self._shapes = (target.size, source.size), [probe.at.shape for probe in target.probes.values()]
+        super().__init__(kernel, source, target)
+        self._flat_source = source.flat()
+        self._shapes = [target[name].at.shape for name in target.names]
         self._is_grid = is_grid(self._shapes)
-        self._at = [probe.at.ravel() for probe in (target if self._is_grid else target.flat()).probes.values()]
-        self._structured = without_nugget(kernel)[0]
+        stored = target if self._is_grid else target.flat()
+        self._positions = [stored[name].at.ravel() for name in target.names]
+        """The axes of a grid of targets, or else the coordinates of each target."""
+        self._without_nugget = without_nugget(kernel)[0]
         self._factors = [factor for factor in kernel.factors if isinstance(factor, Stationary)]
 
-    def _sites(self, axes: Sequence[Array], as_grid: bool) -> Sites:
-        pairs = zip(self._target.probes.items(), np.ix_(*axes) if as_grid else axes, strict=True)
-        return Sites({name: Functional(at, probe.order, probe.width) for (name, probe), at in pairs})
-
-    def _is_far(self, nodes: Sites, sources: Sites) -> Array:
-        """Under every factor, since each has its own cusp."""
-        far = np.ones(sources.size, dtype=bool)
-        for factor in self._factors:
-            own, geometry = [nodes[name].at for name in factor.names], factor.geometry
-            if isinstance(geometry, Round) and max(map(np.ptp, own)) > _ARC * geometry.period:
-                return np.zeros(sources.size, dtype=bool)
-            centre = [at.mean(keepdims=True).ravel() for at in own]
-            radius = geometry.distance(centre, own).max()
-            far &= geometry.distance(centre, [sources[name].at for name in factor.names]) > _APART * radius
-        return far
-
-    def _sums(self, kernel: Kernel, target: Sites, sources: Array, weights: Array) -> Array:
-        out = np.zeros((*target.shape, weights.shape[1]))
-        for some in (sources[run] for run in blocks(len(sources), target.size, 2**20)):
-            out += kernel.matrix(target, self._source.take(some)) @ weights[some]
-        return out
+    def __call__(self, weights: Array) -> Array:
+        columns = weights.reshape(len(weights), self.source.size).T
+        counts = [len(positions) for positions in self._positions]
+        out = np.empty((*(counts if self._is_grid else counts[:1]), len(weights)))
+        boxes = [_Box([np.arange(count) for count in counts], np.arange(self.source.size), None)]
+        while boxes:
+            divided = for_each(partial(self._descend, columns, out), boxes, True)
+            boxes = [half for halves in divided for half in halves]
+        sums = np.moveaxis(out, -1, 0)
+        if self._is_grid:
+            sums = on_dimensions(sums, self._shapes)
+        return sums.reshape(len(weights), *self.target.shape)
 
     def _descend(self, weights: Array, out: Array, box: _Box) -> list[_Box]:
         """Write the sums of a small box, or else give its halves."""
-        at = [own[index] for own, index in zip(self._at, box.index, strict=True)]
-        ends, targets = [(float(own.min()), float(own.max())) for own in at], self._sites(at, self._is_grid)
-        pairs = zip(self._target.names, ends, strict=True)
-        sides = [(high - low) / self._length(name) for name, (low, high) in pairs]
-        if targets.size <= 3 * _ORDER ** len(at) or targets.size * len(box.near) <= _DIRECT or not any(sides):
-            sums = self._sums(self._kernel, targets, box.near, weights)
+        at = [positions[index] for positions, index in zip(self._positions, box.index, strict=True)]
+        ends = [(float(positions.min()), float(positions.max())) for positions in at]
+        sides = [(high - low) / self._length(name) for name, (low, high) in zip(self.target.names, ends, strict=True)]
+        targets = self._sites(at, self._is_grid)
+        has_few_targets = targets.size <= 3 * _ORDER ** len(at)  # hardly more than a polynomial has nodes
+        if has_few_targets or targets.size * len(box.near) <= _DIRECT or not any(sides):
+            sums = self._direct_sums(self.kernel, targets, box.near, weights)
             if box.far is not None:
                 sums += box.far.on_grid(at) if self._is_grid else box.far.at_points(at)
             out[np.ix_(*box.index) if self._is_grid else box.index[0]] = sums
             return []
+        box = self._with_far_sources_summed(box, ends, weights)
+        longest = int(np.argmax(sides))
+        low, high = ends[longest]
+        is_lower = (at[longest] < (low + high) / 2) | (at[longest] == low)  # the middle may round to the low end
+        return [self._part(box, longest, is_lower), self._part(box, longest, ~is_lower)]
+
+    def _with_far_sources_summed(self, box: _Box, ends: Sequence[tuple[float, float]], weights: Array) -> _Box:
         axes = [(low + high + (high - low) * _NODES) / 2 for low, high in ends]
-        nodes = self._sites(axes, True)
-        is_far = self._is_far(nodes, self._source.take(box.near))
-        values = self._sums(self._structured, nodes, box.near[is_far], weights)
-        values += 0.0 if box.far is None else box.far.on_grid(axes)
-        box, k = _Box(box.index, box.near[~is_far], _Polynomial(ends, values)), int(np.argmax(sides))
-        lower = (at[k] < sum(ends[k]) / 2) | (at[k] == ends[k][0])
-        return [
-            replace(box, index=[own if self._is_grid and j != k else own[half] for j, own in enumerate(box.index)])
-            for half in (lower, ~lower)
-        ]
+        nodes = self._sites(axes, as_grid=True)
+        is_far = self._is_far(nodes, self._flat_source.take(box.near))
+        values = self._direct_sums(self._without_nugget, nodes, box.near[is_far], weights)
+        if box.far is not None:
+            values += box.far.on_grid(axes)
+        return _Box(box.index, box.near[~is_far], _Polynomial(ends, values))
+
+    def _part(self, box: _Box, axis: int, is_kept: Array) -> _Box:
+        """The box with only some of its positions along an axis."""
+        if not self._is_grid:
+            return replace(box, index=[index[is_kept] for index in box.index])
+        return replace(box, index=[index[is_kept] if k == axis else index for k, index in enumerate(box.index)])
+
+    def _sites(self, positions: Sequence[Array], as_grid: bool) -> Sites:
+        """Sites of the targets' kind."""
+        functionals = {}
+        for name, at in zip(self.target.names, np.ix_(*positions) if as_grid else positions, strict=True):
+            functionals[name] = Functional(at, self.target[name].order, self.target[name].width)
+        return Sites(functionals)
+
+    def _is_far(self, nodes: Sites, sources: Sites) -> Array:
+        """Which sources are far from the nodes of a box under every factor, since each has its own cusp."""
+        is_far = np.ones(sources.size, dtype=bool)
+        for factor in self._factors:
+            geometry = factor.geometry
+            axes = [nodes[name].at for name in factor.names]
+            if isinstance(geometry, Round) and max(map(np.ptp, axes)) > _ARC * geometry.period:
+                return np.zeros(sources.size, dtype=bool)
+            centre = [axis.mean(keepdims=True).ravel() for axis in axes]
+            radius = geometry.distance(centre, axes).max()
+            is_far &= geometry.distance(centre, [sources[name].at for name in factor.names]) > _APART * radius
+        return is_far
+
+    def _direct_sums(self, kernel: Kernel, target: Sites, sources: Array, weights: Array) -> Array:
+        out = np.zeros((*target.shape, weights.shape[1]))
+        for run in blocks(len(sources), target.size, 2**20):
+            out += kernel.matrix(target, self._flat_source.take(sources[run])) @ weights[sources[run]]
+        return out
 
     def _length(self, name: str) -> float:
-        return min((one.length_along(name) for one in self._factors if name in one.names), default=math.inf)
-
-    def apply(self, x: Array) -> Array:
-        weights = x.transpose(1, 0, 2).reshape(x.shape[1], -1)
-        out = np.empty((*map(len, self._at if self._is_grid else self._at[:1]), weights.shape[1]))
-        boxes = [_Box([np.arange(len(own)) for own in self._at], np.arange(len(weights)), None)]
-        while boxes:
-            boxes = [half for halves in for_each(partial(self._descend, weights, out), boxes, True) for half in halves]
-        out = np.moveaxis(out, -1, 0)
-        out = on_dimensions(out, self._shapes) if self._is_grid else out
-        return out.reshape(x.shape[0], x.shape[2], -1).transpose(0, 2, 1)
+        """The kernel's shortest length along a coordinate."""
+        return min((factor.length_along(name) for factor in self._factors if name in factor.names), default=math.inf)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,128 +13,153 @@ from fieldblup.kriging.blup import Blup, centred
 from fieldblup.kriging.local import LocalBlup
 from fieldblup.kriging.operators.transfer import Transfer
 from fieldblup.kriging.predictor import Predictor
-from fieldblup.kriging.regions.convolution import CellConvolution
-from fieldblup.kriging.regions.products import CellProducts
 from fieldblup.kriging.regions.rules import Rule
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.sites import Sites
 from fieldblup.model.kernels import Kernel, Sum, Term
 
 _CONDITION = 1e13
-"""Up to which K⁻¹k keeps enough digits."""
+"""The condition number up to which K⁻¹k keeps enough digits."""
 
 
-def _without_white(kernel: Kernel, plane: Sequence[str]) -> Kernel:
-    """The kernel less the terms that average out over a region."""
-    stays = [not any(f.white and set(f.names) & set(plane) for f in term.factors) for term in kernel.terms]
-    terms = list(zip(kernel.terms, stays, strict=True))
-    rest = Sum(term for term, kept in terms if kept)
-    if set(rest.coordinates) == set(kernel.coordinates):
-        return rest
-    return Sum(Term(term.sill * kept, term.factors) for term, kept in terms)
+def error_of_sum(predictor: Predictor, target: Sites, weights: Array) -> float:
+    """The standard error of Σ weights × targets. These are no nodes of a region, so a nugget counts."""
+    rule = Rule(target, np.broadcast_to(weights, target.shape)[None])
+    return float(Means(predictor, [rule], plane=()).errors[0])
+
+
+class _Solution(NamedTuple):
+    """Each array has a row for each sum. The errors' covariance is the prior one plus `left @ right.T`."""
+
+    weights: Array
+    """λ, on the observations."""
+    left: Array
+    right: Array
 
 
 class Means:
     """With k the covariances of a sum with the observations and λ its weights on them, MSE = k₀ − 2λᵀk + λᵀKλ.
 
-    The sums are all rows of all rules, in order. Where K⁻¹ is out of reach, the nodes are predicted one sum at a time.
+    The sums are all rows of all rules, in order. A nugget along the coordinates of `plane` averages out. Where K⁻¹k
+    cannot be had, the nodes are predicted instead, one sum at a time.
     """
 
     def __init__(self, predictor: Predictor, rules: Sequence[Rule], plane: Sequence[str]) -> None:
-        self._predictor, self._rules, self._plane = predictor, rules, plane
+        self._predictor = predictor
+        self._rules = rules
         self._sums = [(rule.sites, weights) for rule in rules for weights in rule.weights]
         self._kernel = _without_white(predictor.kernel, plane)
-        self._by_weights = not predictor.observations.intervals
-        if isinstance(predictor, Blup) and not predictor.pointwise and not predictor.observations.noise.all():
-            axes = len(predictor.kernel.separate())  # their condition numbers multiply
-            self._by_weights &= axes == 1 or predictor.solver.condition < _CONDITION ** (1 / axes)
+        self._has_weights = _can_solve(predictor)
 
     def values(self, data: Sequence[Array]) -> Array:
         """For each sum, from its own rows of data. The shape is (sums, rows)."""
-        predictor, out = self._predictor, []
-        if self._by_weights:
-            out = [centred(predictor, own) @ weights for own, weights in zip(data, self._weights[0], strict=True)]
-            means = [predictor.basis.known_mean(sites).reshape(1) for sites, _ in self._sums]
-            return np.asarray(np.array(out) + means)
+        predictor = self._predictor
+        out = []
+        if self._has_weights:
+            for rows, (sites, _), weights in zip(data, self._sums, self._solution.weights, strict=True):
+                out.append(centred(predictor, rows) @ weights + predictor.basis.known_mean(sites).reshape(1))
+            return np.array(out)
         for k, (sites, weights) in enumerate(self._sums):
-            if not k or data[k] is not data[k - 1]:
+            if k == 0 or data[k] is not data[k - 1]:
                 loaded = predictor.load(data[k])
-            out.append(
-                predictor.predict(loaded, sites, False, weights != 0)[0][:, weights != 0] @ weights[weights != 0]
-            )
+            is_used = weights != 0
+            at_nodes, _ = predictor.predict(loaded, sites, False, is_used)
+            out.append(at_nodes[:, is_used] @ weights[is_used])
         return np.array(out)
 
     @cached_property
     def errors(self) -> Array:
         """The standard error of each sum."""
-        if self._by_weights:
-            prior = [self._prior(rule) for rule in self._rules]
-            variance = np.concatenate(prior) + (self._weights[1] * self._weights[2]).sum(axis=1)
+        if self._has_weights:
+            prior = [self._transfer(rule, rule.sites).variances(rule.weights) for rule in self._rules]
+            variance = np.concatenate(prior) + (self._solution.left * self._solution.right).sum(axis=1)
         else:
-            variance = np.array([self._own_variance(*one) for one in self._sums])
+            variance = np.array([self._variance_from_nodes(sites, weights) for sites, weights in self._sums])
         return np.asarray(np.sqrt(np.maximum(variance, 0.0)))
 
-    def _own_variance(self, sites: Sites, weights: Array) -> float:
+    def _variance_from_nodes(self, sites: Sites, weights: Array) -> float:
         white = self._predictor.kernel.diagonal(sites) - self._kernel.diagonal(sites)
         return self._predictor.average_error(sites, weights) ** 2 - float((white * weights**2).sum())
 
     @property
     def covariance(self) -> Array:
-        """That of the errors, for rules of one row."""
-        if not self._by_weights:
+        """The covariance of the errors, for rules of one row."""
+        if not self._has_weights:
             raise InputError(
                 "There is no `covariance` between regions for a continuous observation, or a product so "
                 "ill-conditioned. Leave it out, or give the model some `noise`."
             )
-        out = np.asarray(self._weights[1] @ self._weights[2].T)
+        out = np.asarray(self._solution.left @ self._solution.right.T)
         for k, rule in enumerate(self._rules):
-            prior = [(self._spread(rule, other.sites) * other.weights).sum() for other in self._rules[:k]]
-            out[k, :k] = out[:k, k] = out[k, :k] + prior
+            out[k, :k] += [(self._with_sites(rule, other.sites) * other.weights).sum() for other in self._rules[:k]]
+            out[:k, k] = out[k, :k]
         np.fill_diagonal(out, self.errors**2)
         return out
 
-    def _on_lattice(self, rule: Rule, sites: Sites) -> CellProducts | CellConvolution | None:
-        problem = self._kernel, rule, sites, self._plane
-        return CellProducts.of(*problem) or CellConvolution.of(*problem)
+    def _transfer(self, rule: Rule, sites: Sites) -> Transfer:
+        return Transfer(self._kernel, rule.sites, sites, fine_cells=rule.steps is not None and rule.sites.has_cells)
 
-    def _spread(self, rule: Rule, sites: Sites) -> Array:
+    def _with_sites(self, rule: Rule, sites: Sites) -> Array:
         """The covariance of a rule's sums with some sites."""
-        quick = self._on_lattice(rule, sites)
-        return (quick or Transfer(self._kernel, rule.sites, sites))(rule.weights)
-
-    def _prior(self, rule: Rule) -> Array:
-        """k₀ for each of a rule's sums."""
-        if quick := self._on_lattice(rule, rule.sites):
-            return quick.squares(rule.weights)
-        return np.asarray((self._spread(rule, rule.sites) * rule.weights).sum(axis=(1, 2)))
+        return self._transfer(rule, sites)(rule.weights)
 
     def _with_observations(self, rule: Rule) -> Array:
+        """k for each of a rule's sums. On a grid it is quicker to include the gaps, and to drop them afterwards."""
         observations = self._predictor.observations
         if not self._predictor.pointwise or rule.steps:
-            return observations.vector([self._spread(rule, channel.sites) for channel in observations.channels])
-        return np.hstack([self._spread(rule, c.compact).reshape(len(rule.weights), -1) for c in observations.channels])
+            return observations.vector([self._with_sites(rule, channel.sites) for channel in observations.channels])
+        by_channel = [self._with_sites(rule, channel.compact) for channel in observations.channels]
+        return np.hstack([covariances.reshape(len(rule.weights), -1) for covariances in by_channel])
 
     @cached_property
-    def _weights(self) -> tuple[Array, Array, Array]:
-        """λ, and two matrices whose product is the errors' covariance less k₀. Each has a row for each sum."""
-        predictor = self._predictor
-        if isinstance(predictor, LocalBlup):
-            return self._local_weights(predictor)
-        assert isinstance(predictor, Blup)
-        cross = np.concatenate([self._with_observations(rule) for rule in self._rules])
-        zeta = predictor.solver.solve(cross)
-        trend = [r.weights.reshape(len(r.weights), -1) @ predictor.basis.at(r.sites.flat()).T for r in self._rules]
-        bias = np.concatenate(trend) - zeta @ predictor.columns.values.T
-        weights = zeta + bias @ predictor.blue.weights
-        return weights, np.hstack([-zeta, bias @ predictor.blue.covariance]), np.hstack([cross, bias])
+    def _solution(self) -> _Solution:
+        if isinstance(self._predictor, LocalBlup):
+            return self._from_neighbourhoods(self._predictor)
+        assert isinstance(self._predictor, Blup)
+        return self._from_all(self._predictor)
 
-    def _local_weights(self, local: LocalBlup) -> tuple[Array, Array, Array]:
-        """A sum over a node that has too few neighbours is NaN."""
-        weights = np.array([local.combined_weights(sites.flat(), own.ravel()) for sites, own in self._sums])
-        used = np.union1d(np.flatnonzero(np.nan_to_num(weights).any(axis=0)), [0])
-        sites, own = local.observations.sites.take(used), np.nan_to_num(weights[:, used])
-        cross = np.concatenate([self._spread(rule, sites) for rule in self._rules])
+    def _from_all(self, blup: Blup) -> _Solution:
+        """With ζ = K⁻¹k and c = Lf − Fζ: λ = ζ + cᵀG, and MSE = k₀ − ζᵀk + cᵀDc."""
+        k = np.concatenate([self._with_observations(rule) for rule in self._rules])
+        zeta = blup.solver.solve(k)
+        trend = []
+        for rule in self._rules:
+            trend.append(rule.weights.reshape(len(rule.weights), -1) @ blup.basis.at(rule.sites.flat()).T)
+        c = np.concatenate(trend) - zeta @ blup.columns.values.T
+        weights = zeta + c @ blup.blue.weights
+        return _Solution(weights, np.hstack([-zeta, c @ blup.blue.covariance]), np.hstack([k, c]))
+
+    def _from_neighbourhoods(self, local: LocalBlup) -> _Solution:
+        """λ adds up the nodes' own weights. A sum over a node that has too few neighbours is NaN."""
+        weights = np.array([local.combined_weights(sites.flat(), on_nodes.ravel()) for sites, on_nodes in self._sums])
+        used = np.union1d(np.flatnonzero(np.nan_to_num(weights).any(axis=0)), [0])  # never empty
+        sites = local.observations.sites.take(used)
+        on_used = np.nan_to_num(weights[:, used])
+        k = np.concatenate([self._with_sites(rule, sites) for rule in self._rules])
         noise = np.broadcast_to(local.observations.noise, weights.shape[1])[used]
-        times = Transfer(local.kernel, sites, sites)(own) + noise * own
-        own[np.isnan(weights).any(axis=1)] = np.nan
-        return weights, np.hstack([own, -cross]), np.hstack([times - cross, own])
+        with_predictions = Transfer(local.kernel, sites, sites)(on_used) + noise * on_used  # Kλ
+        on_used[np.isnan(weights).any(axis=1)] = np.nan
+        return _Solution(weights, np.hstack([on_used, -k]), np.hstack([with_predictions - k, on_used]))
+
+
+def _can_solve(predictor: Predictor) -> bool:
+    """Whether K⁻¹k exists and keeps enough digits. In a product without noise the axes' condition numbers multiply."""
+    if predictor.observations.intervals:
+        return False
+    if not isinstance(predictor, Blup) or predictor.pointwise or predictor.observations.noise.all():
+        return True
+    axes = len(predictor.kernel.separate())
+    return bool(axes == 1 or predictor.solver.condition < _CONDITION ** (1 / axes))
+
+
+def _without_white(kernel: Kernel, plane: Sequence[str]) -> Kernel:
+    """The kernel less the terms that average out over a region."""
+
+    def averages_out(term: Term) -> bool:
+        return any(factor.white and set(factor.names) & set(plane) for factor in term.factors)
+
+    rest = Sum(term for term in kernel.terms if not averages_out(term))
+    if set(rest.coordinates) == set(kernel.coordinates):
+        return rest
+    # Dropping the terms would lose a coordinate, so they stay with a variance of 0.
+    return Sum(Term(0.0, term.factors) if averages_out(term) else term for term in kernel.terms)
