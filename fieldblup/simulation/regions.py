@@ -42,7 +42,7 @@ class RegionMeans:
         self._stack, self._transform, self._plane = stack, transform, plane
         self.slices, self._whole = stack.groups[group].slices, stack.conditioned(group)[0]
         self._values = stack.groups[group].values
-        self._windows = windows.Windows(stack.problem, stack.groups[group], self._whole, plane)
+        self._windows = windows.RegionWindows(stack.problem, stack.groups[group], self._whole, plane)
         self._notes: list[str] = []
 
     @property

@@ -7,7 +7,9 @@ at the origin, that is (h/s)³ of what observations s apart leave over an area, 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,32 +19,48 @@ from fieldblup.linalg.regular import RegularAxis
 from fieldblup.linalg.tensors import is_grid, spanned
 from fieldblup.measures.shapes import Nodes, Shape
 from fieldblup.measures.sites import Functional, Sites
-from fieldblup.model.kernels import Kernel
+from fieldblup.model.kernels import Factor, Kernel
 
 FINENESS = 8
-"""Nodes to the spacing of the observations, or to the kernel's length if that is shorter."""
-_LEAST, _MOST = 1000, 2**20
-"""Nodes in a polygon."""
-_LOOSE = 4000
-"""Nodes up to which every pair is summed, as it must be where they form no lattice."""
+"""The nodes to the spacing of the observations, or to the kernel's length if that is shorter."""
+_FEWEST_NODES = 1000
+"""A polygon has about so many at least, so that its outline is followed however sparse the data are."""
+_FEWEST_ACROSS = 16
+"""The same along each side of its box."""
+_MOST_NODES = 2**20
+"""A polygon's lattice has about so many at most, which bounds memory."""
+_MOST_LOOSE = 4000
+"""The nodes up to which every pair is summed, as it must be where they form no lattice."""
 _OFFSET = 0.21
-"""Of the nodes from an even grid of observations, in steps. There the aliases of the two lattices cancel."""
+"""The shift of the nodes from an even grid of observations, in steps. There the aliases of the two lattices cancel."""
+_CELL_VARIANCE = 1 / 12
+"""The variance of a position within a cell, in steps squared: what one averaging over cells blurs an outline by."""
 
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """Weights on sites of two dimensions, with a row for each of several sums."""
+    """A quadrature rule: weights on some sites, with a row for each of several sums.
+
+    A region's sites have two dimensions, north and then east.
+    """
 
     sites: Sites
     weights: Array
     steps: tuple[float, ...] | None = None
-    """Those of a lattice that divides the cells of an even grid of observations."""
+    """The steps east and north, if the sites are a lattice that divides the cells of an even grid of observations."""
     is_coarse: bool = False
     """Whether the region is too large or too thin to be divided as finely as the data call for."""
 
     def at(self, rest: Sites) -> Rule:
-        """With the other coordinates and the covariates of a single site."""
+        """The same rule with the other coordinates and the covariates of a single site."""
         return replace(self, sites=rest.map(lambda array: array.reshape(1, 1)).with_probes(self.sites.probes))
+
+
+class _ObservedGrid(NamedTuple):
+    """Evenly spaced observations. Each array is (east, north)."""
+
+    origin: Array
+    steps: Array
 
 
 class Divider:
@@ -50,79 +68,123 @@ class Divider:
 
     def __init__(self, kernel: Kernel, sites: Sites, plane: tuple[str, str], at_points: bool = False) -> None:
         """With `at_points` the nodes are never cells, and half as fine, so that they can be simulated."""
-        self.plane, self._at_points, sites = plane, at_points, sites.select(plane)
-        factors = [f for f in kernel.factors if not f.white and set(f.names) & set(plane)]
-        lengths = [[f.length_along(name) for f in factors if name in f.names] for name in plane]
-        self._lengths = np.array([min(own, default=math.inf) for own in lengths])
-        self._size = sites.size
+        self.plane = plane
+        self._at_points = at_points
+        sites = sites.select(plane)
+        self._observation_count = sites.size
+        factors = [factor for factor in kernel.factors if not factor.white and set(factor.names) & set(plane)]
+        self._lengths = np.array([_shortest_length(factors, name) for name in plane])
         self._wraps = any(factor.wraps for factor in factors)
         """On a sphere no FFT runs along latitude, and cells need quadrature for every pair of them."""
         self._is_rough = not any(factor.smoothness for factor in factors)
         """Then the error arises all over a region, not at its outline, and cells may be twice as large."""
-        at = [sites[name].at for name in plane]
-        self._is_grid = is_grid([one.shape for one in at]) and all(len(spanned(one.shape)) == 1 for one in at)
-        axes = [RegularAxis.through(one, sparseness=4) for one in at] if self._is_grid else [None]
-        self._even = None if None in axes else np.array([(axis.origin, axis.step) for axis in axes if axis]).T
-        shares_tables = self._even is not None and sites.size > limits.EXACT and not any(f.wraps for f in factors)
-        self._as_cells = not at_points and (shares_tables or all(len(f.names) == 1 and not f.wraps for f in factors))
+        axes = [sites[name].at for name in plane]
+        self._is_grid = is_grid([axis.shape for axis in axes]) and all(len(spanned(axis.shape)) == 1 for axis in axes)
+        self._even = _even_grid(axes) if self._is_grid else None
+        is_product = all(len(factor.names) == 1 for factor in factors)
+        is_large_grid = self._even is not None and sites.size > limits.EXACT
+        self._as_cells = (is_product or is_large_grid) and not at_points and not self._wraps
         """Cell means have a closed form on a line, and their quadrature is done once for all regions on a grid."""
         if self._is_grid:
-            self._spacing = np.array([np.median(np.diff(np.unique(one))) if np.ptp(one) else math.inf for one in at])
+            self._spacing = np.array([_median_step(axis) for axis in axes])
         else:
-            self._points = np.array([probe.at for probe in sites.distinct()[0].probes.values()])
-            self._spacing = _spacing(np.ptp(self._points, axis=1), self._points.shape[1])
-
-    def _spacing_at(self, shape: Shape) -> Array:
-        """That of the observations along each coordinate: overall, or where the region lies if they are denser."""
-        if self._is_grid:
-            return self._spacing
-        low, high = (
-            shape.box[..., None] + np.multiply.outer([-1, 1], np.nan_to_num(self._spacing, posinf=0))[..., None] / 4
-        )
-        count = np.count_nonzero(((self._points >= low) & (self._points <= high)).all(axis=0))
-        return np.asarray(np.minimum(self._spacing, _spacing((high - low).ravel(), int(count))))
+            distinct, _ = sites.distinct()
+            self._points = np.array([distinct[name].at for name in plane])
+            self._spacing = _spacing(np.ptp(self._points, axis=1), distinct.size)
 
     def __call__(self, shape: Shape) -> Rule:
-        scale, sides = np.minimum(self._spacing_at(shape), self._lengths), shape.box[1] - shape.box[0]
-        wanted = np.where(np.isfinite(scale), scale, sides.max()) / FINENESS
-        if not shape.is_area:
-            nodes, is_coarse = shape.along(wanted / 4, _LEAST // 4, _LOOSE)
-            return Rule(self._sites(nodes, np.zeros(2)), nodes.weights[None], None, is_coarse)
-        least = _LEAST // 2 if self._at_points else _LEAST
-        halved = self._at_points or (self._as_cells and self._is_rough)
-        steps = wanted * (2 if halved else 1)
-        steps = np.minimum(steps * min(math.sqrt(shape.area / least / steps.prod()), 1.0), sides / 16)
-        count = shape.area / steps.prod()
-        if count < _LOOSE and shape.cells(steps, False) > 8 * count and shape.cells(steps, True) < 4 * _MOST:
-            steps = steps if self._at_points else np.minimum(steps, wanted)
-            nodes = shape.points(shape.box[0] - _OFFSET * steps, steps, 0.0 if self._at_points else 1 / 12)
-            return Rule(self._sites(nodes, np.zeros(2)), nodes.weights[None])
-        return self._lattice(shape, steps, scale)
+        sides = shape.box[1] - shape.box[0]
+        scale = np.minimum(self._spacing_at(shape), self._lengths)
+        fine = np.where(np.isfinite(scale), scale, sides.max()) / FINENESS
+        if not shape.is_area:  # the error of a line's nodes falls more slowly, so they are closer
+            nodes, is_coarse = shape.along(fine / 4, _FEWEST_NODES // 4, _MOST_LOOSE)
+            return Rule(self._sites(nodes), nodes.weights[None], None, is_coarse)
+        may_be_coarser = self._at_points or (self._as_cells and self._is_rough)
+        steps = 2 * fine if may_be_coarser else fine
+        fewest = _FEWEST_NODES // 2 if self._at_points else _FEWEST_NODES
+        steps = steps * min(math.sqrt(shape.area / fewest / steps.prod()), 1.0)
+        steps = np.minimum(steps, sides / _FEWEST_ACROSS)
+        if not _is_sparse(shape, steps):
+            return self._lattice(shape, steps, scale)
+        if not self._at_points:
+            steps = np.minimum(steps, fine)
+        nodes = shape.points(shape.box[0] - _OFFSET * steps, steps, self._blur(as_cells=False))
+        return Rule(self._sites(nodes), nodes.weights[None])
+
+    def _spacing_at(self, shape: Shape) -> Array:
+        """The observations' spacing along each coordinate: overall, or where the region lies if they are denser."""
+        if self._is_grid:
+            return self._spacing
+        margin = np.nan_to_num(self._spacing, posinf=0) / 4
+        low = shape.box[0] - margin
+        high = shape.box[1] + margin
+        is_inside = ((self._points >= low[:, None]) & (self._points <= high[:, None])).all(axis=0)
+        return np.asarray(np.minimum(self._spacing, _spacing(high - low, int(np.count_nonzero(is_inside)))))
 
     def _lattice(self, shape: Shape, wanted: Array, scale: Array) -> Rule:
         """With the wanted steps unless those are too many. On an even grid they divide its own by a power of 2."""
-        excess = shape.cells(wanted, False) / (_MOST // 16 if self._at_points or self._wraps else _MOST)
-        steps, as_cells, divides = wanted * math.sqrt(max(excess, 1.0)), self._as_cells, False
-        origin = shape.box[0] - _OFFSET * steps
-        if self._even is not None:
-            origin, own = self._even
-            steps = own / 2 ** np.ceil(np.log2(own / steps) - (0.5 if excess > 1 else 1e-9))
-            if excess > 1 and not (self._at_points or self._wraps):
-                as_cells = shape.cells(own, False) <= 4 * max(self._size, _MOST)
-                steps = np.minimum(steps, own) if as_cells else steps
-            origin, divides = origin + (0 if as_cells else _OFFSET - 0.5) * steps, bool((steps <= own).all())
-        nodes = shape.lattice(origin, steps, 0.0 if self._at_points else (1 + as_cells) / 12)
-        is_wide = as_cells and self._is_rough and shape.area > _MOST / 64 * steps.prod()  # its outline hardly counts
-        is_coarse = bool((steps > 1.01 * np.maximum(wanted, scale if is_wide else 0.0)).any())
-        sites = self._sites(nodes, steps * as_cells)
-        return Rule(sites, nodes.weights[None], tuple(steps) if divides else None, is_coarse)
+        nodes_are_dear = self._at_points or self._wraps
+        excess = shape.cells(wanted, False) / (_MOST_NODES // 16 if nodes_are_dear else _MOST_NODES)
+        steps = wanted * math.sqrt(max(excess, 1.0))
+        as_cells = self._as_cells
+        if self._even is None:
+            origin = shape.box[0] - _OFFSET * steps
+            divides_grid = False
+        else:
+            grid = self._even
+            leeway = 0.5 if excess > 1 else 1e-9  # the nearest power of 2, or else the next finer one
+            steps = grid.steps / 2 ** np.ceil(np.log2(grid.steps / steps) - leeway)
+            if excess > 1 and not nodes_are_dear:  # a huge region can still afford the cells of the grid itself
+                as_cells = shape.cells(grid.steps, False) <= 4 * max(self._observation_count, _MOST_NODES)
+                if as_cells:
+                    steps = np.minimum(steps, grid.steps)
+            origin = grid.origin if as_cells else grid.origin + (_OFFSET - 0.5) * steps
+            divides_grid = bool((steps <= grid.steps).all())
+        nodes = shape.lattice(origin, steps, self._blur(as_cells))
+        outline_hardly_counts = as_cells and self._is_rough and shape.area > _MOST_NODES / 64 * steps.prod()
+        good_enough = np.maximum(wanted, scale) if outline_hardly_counts else wanted
+        is_coarse = bool((steps > 1.01 * good_enough).any())
+        sites = self._sites(nodes, steps if as_cells else None)
+        return Rule(sites, nodes.weights[None], tuple(steps) if divides_grid else None, is_coarse)
 
-    def _sites(self, nodes: Nodes, widths: Array) -> Sites:
-        sides = zip(self.plane, (nodes.east, nodes.north), widths, strict=True)
+    def _blur(self, as_cells: bool) -> float:
+        """How much blur of the outline the weights undo. Nodes that are to be simulated keep positive weights."""
+        if self._at_points:
+            return 0.0
+        return 2 * _CELL_VARIANCE if as_cells else _CELL_VARIANCE
+
+    def _sites(self, nodes: Nodes, widths: Array | None = None) -> Sites:
+        """The nodes as points, or as cells of these widths."""
+        sides = zip(self.plane, (nodes.east, nodes.north), np.zeros(2) if widths is None else widths, strict=True)
         return Sites({name: Functional.of(at, 0, width) for name, at, width in sides})
 
 
+def _is_sparse(shape: Shape, steps: Array) -> bool:
+    """Whether a shape has few nodes and fills little of its box, as islands do, so that loose nodes beat a lattice."""
+    count = shape.area / steps.prod()
+    return bool(
+        count < _MOST_LOOSE
+        and shape.cells(steps, apart=False) > 8 * count
+        and shape.cells(steps, apart=True) < 4 * _MOST_NODES
+    )
+
+
+def _shortest_length(factors: Sequence[Factor], name: str) -> float:
+    return min((factor.length_along(name) for factor in factors if name in factor.names), default=math.inf)
+
+
+def _even_grid(axes: Sequence[Array]) -> _ObservedGrid | None:
+    east, north = (RegularAxis.through(axis, sparseness=4) for axis in axes)
+    if east is None or north is None:
+        return None
+    return _ObservedGrid(np.array([east.origin, north.origin]), np.array([east.step, north.step]))
+
+
+def _median_step(axis: Array) -> float:
+    return float(np.median(np.diff(np.unique(axis)))) if np.ptp(axis) else math.inf
+
+
 def _spacing(sides: Array, count: int) -> Array:
-    """That of so many points spread evenly over a box, which may be flat."""
+    """The spacing of so many points spread evenly over a box, which may be flat."""
     spacing = max(math.sqrt(sides.prod() / count), sides.max() / count) if count else 0.0
     return np.full(2, spacing or math.inf)

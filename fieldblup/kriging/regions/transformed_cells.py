@@ -21,66 +21,99 @@ NOTE = (
     "That error is approximate, and too low for a cell that reaches far beyond the data: use `average` there."
 )
 _ORDERS = 6
+"""The Hermite coefficients that are computed. The rest of a point's variance counts as one more order."""
+_HERMITE_NODES = 24
+_FEWEST_ACROSS = 4
+"""The points along each side of a cell, however small it is."""
 _MOST_POINTS = 1024
+"""The points in a cell, however large it is. Each is a target of its own."""
 _OFF_CENTRE = 1e-6 * math.sqrt(2)
 """Keeps the points off the observations, where a nugget would make them unlike their surroundings."""
 
 
 def family_of_means(transform: Transform) -> Transform:
     """The transform under which a cell's mean is taken as normal. A mean smooths away the corners of a table."""
-    return Logit(*transform.bounds) if isinstance(transform, NormalScore) and np.ptp(transform.bounds) else transform
+    if isinstance(transform, NormalScore) and np.ptp(transform.bounds):
+        return Logit(*transform.bounds)
+    return transform
 
 
 def divisions(widths: Mapping[str, float], spacings: Mapping[str, float]) -> dict[str, int]:
     """Points along each side of a cell: three for each spacing of the data, within limits."""
     most = int(_MOST_POINTS ** (1 / len(widths)) + 1e-9)
-    return {name: min(max(math.ceil(3 * width / spacings[name]), 4), most) for name, width in widths.items()}
+    counts = {}
+    for name, width in widths.items():
+        wanted = math.ceil(3 * width / spacings[name])
+        counts[name] = min(max(wanted, _FEWEST_ACROSS), most)
+    return counts
 
 
 def points_in(cells: Sites, counts: Mapping[str, int]) -> Sites:
-    """The cells' dimensions, and then one for each coordinate in `counts`."""
-    padded, probes = cells.padded(after=len(counts)), {}
+    """The points that divide some cells. They have the cells' dimensions, and then one for each entry of `counts`."""
+    padded = cells.padded(after=len(counts))
+    functionals = {}
     for k, (name, count) in enumerate(counts.items()):
-        shares = (np.arange(count) + 0.5 + _OFF_CENTRE) / count - 0.5
-        probes[name] = Functional(
-            padded[name].at + padded[name].width * shares.reshape(-1, *(1,) * (len(counts) - k - 1))
-        )
-    return padded.with_probes(probes)
+        from_centre = (np.arange(count) + 0.5 + _OFF_CENTRE) / count - 0.5
+        from_centre = from_centre.reshape(-1, *(1,) * (len(counts) - k - 1))
+        functionals[name] = Functional(padded[name].at + padded[name].width * from_centre)
+    return padded.with_probes(functionals)
 
 
 def cell_moments(
     transform: Transform, cell: tuple[Array, Array], points: tuple[Array, Array], nugget: float, factor: Array
 ) -> tuple[Array, Array]:
-    """From the kriging mean and error of y, for a vector of cells and for their points. `factor` is the local scale."""
-    axes = tuple(range(1, points[0].ndim))
-    centre = points[0] + (cell[0] - points[0].mean(axis=axes)).reshape(-1, *(1,) * len(axes))
-    structured = np.sqrt(np.maximum(points[1] ** 2 - nugget, 0.0))
-    share = np.divide(structured, points[1], out=np.zeros(centre.shape), where=points[1] > 0)
-    correlation = _correlations(_lagged(structured), cell[1] ** 2, centre.shape[1:])
-    mean, sd = transform.moments(centre, factor * points[1])
-    nodes, weights = np.polynomial.hermite_e.hermegauss(24)
+    """The mean and standard deviation of z over each of a vector of cells.
+
+    `cell` and `points` are the kriging mean and error of y for the cells and their points. `factor` is the local scale.
+    """
+    cell_mean, cell_error = cell
+    point_mean, point_error = points
+    within = tuple(range(1, point_mean.ndim))
+    shift = cell_mean - point_mean.mean(axis=within)  # so that the points average to the cell's exact mean of y
+    point_mean = point_mean + shift.reshape(-1, *(1,) * len(within))
+    correlated = np.sqrt(np.maximum(point_error**2 - nugget, 0.0))
+    correlated_share = np.divide(correlated, point_error, out=np.zeros(point_mean.shape), where=point_error > 0)
+    correlation = _correlations(_products_by_lag(correlated), cell_error**2, point_mean.shape[1:])
+    mean, sd = transform.moments(point_mean, factor * point_error)
+    variance = np.zeros(len(mean))
+    for order, coefficients in enumerate(_hermite_coefficients(transform, point_mean, factor * point_error, sd), 1):
+        variance += (_products_by_lag(coefficients * correlated_share**order) * correlation**order).sum(axis=1)
+    return mean.mean(axis=within), np.sqrt(np.maximum(variance, 0.0))
+
+
+def _hermite_coefficients(transform: Transform, mean: Array, error: Array, sd: Array) -> list[Array]:
+    """c₁, c₂, … of the back-transform of y = mean + error × normal. Their squares add up to its variance `sd`²."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(_HERMITE_NODES)
     norms = np.sqrt(scipy.special.factorial(np.arange(_ORDERS + 1)))
     basis = np.polynomial.hermite_e.hermevander(nodes, _ORDERS) / norms * (weights / weights.sum())[:, None]
-    coefficients = transform.inverse(centre[..., None] + (factor * points[1])[..., None] * nodes) @ basis[:, 1:]
-    total = (coefficients**2).sum(axis=-1)
-    coefficients *= np.divide(sd, np.sqrt(total), out=np.ones(sd.shape), where=total > sd**2)[..., None]
-    orders = [*np.moveaxis(coefficients, -1, 0), np.sqrt(np.maximum(sd**2 - total, 0.0))]
-    variance = sum((_lagged(one * share**k) * correlation**k).sum(axis=1) for k, one in enumerate(orders, 1))
-    return mean.mean(axis=axes), np.sqrt(np.maximum(variance, 0.0))
+    coefficients = transform.inverse(mean[..., None] + error[..., None] * nodes) @ basis[:, 1:]
+    explained = (coefficients**2).sum(axis=-1)
+    shrinkage = np.divide(sd, np.sqrt(explained), out=np.ones(sd.shape), where=explained > sd**2)
+    coefficients *= shrinkage[..., None]
+    remainder = np.sqrt(np.maximum(sd**2 - explained, 0.0))
+    return [*np.moveaxis(coefficients, -1, 0), remainder]
 
 
-def _lagged(values: Array) -> Array:
+def _products_by_lag(values: Array) -> Array:
     """For each cell and lag, the sum of the products of its points that lag apart, over the number of all pairs."""
-    axes, shape = range(1, values.ndim), [2 * count for count in values.shape[1:]]
-    products = scipy.fft.irfftn(abs(scipy.fft.rfftn(values, shape, axes)) ** 2, shape, axes)
+    axes = range(1, values.ndim)
+    padded_shape = [2 * count for count in values.shape[1:]]
+    power = abs(scipy.fft.rfftn(values, padded_shape, axes)) ** 2
+    products = scipy.fft.irfftn(power, padded_shape, axes)
     return np.asarray(products.reshape(len(values), -1) / values[0].size ** 2)
 
 
 def _correlations(products: Array, variance: Array, counts: tuple[int, ...]) -> Array:
-    """exp(−θ · lag), with θ by bisection. A point stands for its part of the cell, so no lag is quite 0."""
-    lags = np.sqrt(sum(one**2 + 1 / 8 for one in np.ix_(*(np.fft.fftfreq(2 * n, 1 / (2 * n)) for n in counts)))).ravel()
-    log_rate, step = np.full((len(variance), 1), -4.0), 4.0
+    """exp(−θ · lag), with the θ for each cell at which the `products` add up to its `variance`.
+
+    Bisection finds log θ between −12 and 4. A point stands for its part of the cell, so no lag is quite 0.
+    """
+    by_axis = np.ix_(*(np.fft.fftfreq(2 * count, 1 / (2 * count)) for count in counts))
+    lags = np.sqrt(sum(lag**2 + 1 / 8 for lag in by_axis)).ravel()
+    log_rate = np.full((len(variance), 1), -4.0)
+    step = 4.0
     for _ in range(16):
         explained = (products * np.exp(-np.exp(log_rate) * lags)).sum(axis=1)
-        log_rate, step = log_rate + np.where(explained > variance, step, -step)[:, None], step / 2
+        log_rate += np.where(explained > variance, step, -step)[:, None]
+        step /= 2
     return np.asarray(np.exp(-np.exp(log_rate) * lags))

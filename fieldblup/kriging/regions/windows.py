@@ -10,6 +10,7 @@ import math
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,20 +27,27 @@ from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.cache import Cache
 from fieldblup.linalg.regular import RegularAxis
 from fieldblup.linalg.tensors import blocks, spanned
-from fieldblup.measures.sites import Sites, window
+from fieldblup.measures.sites import window
 from fieldblup.model.kernels import Stationary
 from fieldblup.model.trend import terms_of
 
 _GAIN = 1e-4
+"""The share of the variance that is not worth a wider window. It is far below the error of the quadrature."""
 NOTE = (
     "Each mean comes from a window of the grid around its region, so wide that twice the margin would lower the "
     f"variance by under {_GAIN:.2%}. The standard error is that of this predictor."
 )
-_MARGIN, _GRAIN = 4, 8
-"""Observations on each side of a region at first, and those of which a window's side is a multiple."""
+_FIRST_MARGIN = 4
+"""The observations on each side of a region in the first window that is tried."""
+_GRAIN = 8
+"""A window's sides are multiples of so many observations, so that many windows have the same size."""
 
-Box = tuple[tuple[int, int], ...]
-"""The first observation and their number, along east and north."""
+
+class _Box(NamedTuple):
+    """A window, by its first observation and their number along east and north."""
+
+    starts: tuple[int, ...]
+    sizes: tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,153 +61,209 @@ class Batch:
     """For each member, a row for each slice."""
 
 
-class Windows:
+class RegionWindows:
     """Hands out predictors for rules. Unless the observations are a large grid, that is the one of them all."""
 
     def __init__(self, problem: Problem, group: Group, whole: Predictor, plane: Sequence[str]) -> None:
-        self._problem, self._group, self._whole, self._plane = problem, group, whole, plane
-        self._channel, *others = group.observations.channels
-        self._dims = [spanned(self._channel.sites[name].at.shape) for name in plane]
-        self._axes = [self._channel.sites[name].at.ravel() for name in plane]
-        self._apply = (
+        self._problem = problem
+        self._group = group
+        self._whole = whole
+        self._plane = plane
+        self._channel, *other_channels = group.observations.channels
+        sites = self._channel.sites
+        self._dims = [spanned(sites[name].at.shape) for name in plane]
+        self._axes = [sites[name].at.ravel() for name in plane]
+        east_dims, north_dims = self._dims
+        self._is_large_grid = (
             isinstance(whole, Blup)
             and group.observations.size > limits.EXACT
-            and not (others or problem.intervals)
-            and len(self._dims[0]) == len(self._dims[1]) == 1
-            and self._dims[0] != self._dims[1]
+            and not (other_channels or problem.intervals)
+            and len(east_dims) == len(north_dims) == 1
+            and east_dims != north_dims
             and all((np.diff(axis) > 0).all() or (np.diff(axis) < 0).all() for axis in self._axes)
         )
-        self._shift = (
-            self._apply
+        self._is_alike_everywhere = (
+            self._is_large_grid
             and not self._channel.noise.ndim
-            and all(isinstance(term, str) for term in terms_of(problem.trend.trend))
-            and all(shifts_along(problem.kernel, name) and not self._channel.sites[name].width.ndim for name in plane)
+            and all(isinstance(term, str) for term in terms_of(problem.trend.trend))  # polynomials
+            and all(shifts_along(problem.kernel, name) and not sites[name].width.ndim for name in plane)
             and all(map(RegularAxis.along, self._axes))
         )
         self._predictors: Cache[Predictor] = Cache(limits.KEPT_BYTES // 4)
-        self._margins: dict[Hashable, int] = {}
+        self._verdicts: dict[Hashable, bool] = {}
+        """For each class of shiftable windows, whether the first of them was wide enough."""
         self.used = False
+        """Whether any rule has been given a window."""
 
     def batches(self, rules: Sequence[Rule], apart: bool = False) -> Iterator[Batch]:
         """With `apart`, each has a single member, whose predictor takes the rule's own sites."""
-        rest: list[int] = []
-        alike: dict[Hashable, list[tuple[int, Box]]] = {}
+        without_window: list[int] = []
+        alike: dict[Hashable, list[tuple[int, _Box]]] = {}
         for k, rule in enumerate(rules):
-            if (box := self._wide_enough(rule)) is None:
-                rest.append(k)
-            elif not apart and rule.steps and self._is_plain(box):
-                others = rule.sites.select(name for name in rule.sites.names if name not in self._plane)
-                kind = (_sizes(box), self._place(rule, box), rule.steps, rule.sites.has_cells, others.key())
-                alike.setdefault(kind, []).append((k, box))
+            box = self._window_for(rule)
+            if box is None:
+                without_window.append(k)
+            elif not apart and self._is_shiftable(rule, box):
+                alike.setdefault(self._likeness(rule, box), []).append((k, box))
             else:
                 predictor = self._predictor(box)
                 yield Batch([k], predictor, Means(predictor, [rule], self._plane), [self._data(box)])
-        self.used |= len(rest) < len(rules)
-        for found in alike.values():
-            for run in blocks(len(found), 4 * rules[found[0][0]].weights.size, 4 * limits.BLOCK):
-                members, boxes = zip(*found[run], strict=True)
-                means = self._shifted([rules[k] for k in members], boxes)
-                yield Batch(members, self._predictor(_first(boxes[0]), True), means, [*map(self._data, boxes)])
-        rows = self._group.observations.size * max(len(rule.weights) for rule in rules)
-        for run in blocks(len(rest), limits.BLOCK if apart else rows):
-            means = Means(self._whole, [rules[k] for k in rest[run]], self._plane)
-            yield Batch(rest[run], self._whole, means, [self._group.values] * len(rest[run]))
+        self.used |= len(without_window) < len(rules)
+        for placed in alike.values():
+            yield from self._shifted_batches(rules, placed)
+        numbers_per_rule = self._group.observations.size * max(len(rule.weights) for rule in rules)
+        for run in blocks(len(without_window), limits.BLOCK if apart else numbers_per_rule):
+            members = without_window[run]
+            means = Means(self._whole, [rules[k] for k in members], self._plane)
+            yield Batch(members, self._whole, means, [self._group.values] * len(members))
 
-    def _wide_enough(self, rule: Rule) -> Box | None:
-        """None if the whole grid is as good. Among complete windows, the first of each size is checked for all."""
-        margin = _MARGIN
-        while self._apply and (wider := self._box(rule, 2 * margin)) and (box := self._box(rule, margin)):
-            is_plain = rule.steps is not None and self._is_plain(wider)
-            kind = (margin, rule.steps, max(_sizes(box)).bit_length(), any(self._place(rule, box)))
-            if not is_plain or kind not in self._margins:
-                near, far = (self._variance(replace(rule, weights=rule.weights[:1]), one) for one in (box, wider))
-                enough = near <= far * (1 + _GAIN) < math.inf
-                self._margins |= {kind: enough} if is_plain else {}
-            if self._margins[kind] if is_plain else enough:
+    def _likeness(self, rule: Rule, box: _Box) -> Hashable:
+        """Equal for shiftable rules that can share a predictor and a lattice."""
+        elsewhere = rule.sites.select(name for name in rule.sites.names if name not in self._plane)
+        return box.sizes, self._off_centre(rule, box), rule.steps, rule.sites.has_cells, elsewhere.key()
+
+    def _shifted_batches(self, rules: Sequence[Rule], placed: Sequence[tuple[int, _Box]]) -> Iterator[Batch]:
+        """For rules of one likeness, given by their numbers and their windows."""
+        first, _ = placed[0]
+        for run in blocks(len(placed), 4 * rules[first].weights.size, 4 * limits.BLOCK):
+            members, boxes = zip(*placed[run], strict=True)
+            means = self._shifted([rules[k] for k in members], boxes)
+            yield Batch(members, self._corner_predictor(boxes[0]), means, [self._data(box) for box in boxes])
+
+    def _window_for(self, rule: Rule) -> _Box | None:
+        """The first of ever wider windows that is wide enough. None if the whole grid is as good."""
+        if not self._is_large_grid:
+            return None
+        margin = _FIRST_MARGIN
+        while True:
+            box = self._box(rule, margin)
+            wider = self._box(rule, 2 * margin)
+            if box is None or wider is None:
+                return None
+            if self._is_wide_enough(rule, margin, box, wider):
                 return box
             margin *= 2
-        return None
 
-    def _variance(self, rule: Rule, box: Box) -> float:
-        """Infinite if the window cannot determine the trend."""
+    def _is_wide_enough(self, rule: Rule, margin: int, box: _Box, wider: _Box) -> bool:
+        """Among shiftable windows of about one size, the first is checked for all."""
+        if not self._is_shiftable(rule, wider):
+            return self._gains_little(rule, box, wider)
+        key = (margin, rule.steps, max(box.sizes).bit_length(), any(self._off_centre(rule, box)))
+        if key not in self._verdicts:
+            self._verdicts[key] = self._gains_little(rule, box, wider)
+        return self._verdicts[key]
+
+    def _gains_little(self, rule: Rule, box: _Box, wider: _Box) -> bool:
+        first_sum = replace(rule, weights=rule.weights[:1])
+        return self._variance(first_sum, box) <= self._variance(first_sum, wider) * (1 + _GAIN) < math.inf
+
+    def _variance(self, rule: Rule, box: _Box) -> float:
+        """The variance of a rule's first sum from a window. It is infinite if that cannot determine the trend."""
         if self._channel.present is not None and not window(self._channel.present, self._slices(box)).any():
             return math.inf
         try:
-            if rule.steps and self._is_plain(box):
+            if self._is_shiftable(rule, box):
                 return float(self._shifted([rule], [box]).errors[0] ** 2)
             return float(Means(self._predictor(box), [rule], self._plane).errors[0] ** 2)
         except InputError:
             return math.inf
 
-    def _box(self, rule: Rule, margin: int) -> Box | None:
-        """None if it would hold much of the grid, or have to reach round the globe."""
-        box = []
+    def _box(self, rule: Rule, margin: int) -> _Box | None:
+        """None if it would hold over half of the grid, or have to go on round the globe."""
+        starts = []
+        sizes = []
         for name, axis in zip(self._plane, self._axes, strict=True):
             low, high = _ranks(axis, rule.sites[name].at)
             size = min(math.ceil((high - low + 2 * margin) / _GRAIN) * _GRAIN, len(axis))
-            start = (low + high - size) // 2
-            if not 0 <= start <= len(axis) - size and self._closes(name, axis):
+            centred_start = (low + high - size) // 2
+            start = min(max(centred_start, 0), len(axis) - size)
+            if start != centred_start and self._closes(name, axis):
                 return None
-            box.append((min(max(start, 0), len(axis) - size), size))
-        return tuple(box) if 2 * math.prod(_sizes(tuple(box))) <= math.prod(map(len, self._axes)) else None
+            starts.append(start)
+            sizes.append(size)
+        if 2 * math.prod(sizes) > math.prod(map(len, self._axes)):
+            return None
+        return _Box(tuple(starts), tuple(sizes))
 
     def _closes(self, name: str, axis: Array) -> bool:
         """Whether the kernel brings the two ends of an axis nearer than the axis is long."""
-        wrapping = [f for f in self._problem.kernel.factors if isinstance(f, Stationary) and f.wraps]
-        return any(np.ptp(axis) > (f.period or 360.0) / 2 for f in wrapping if name == f.names[-1])
+        for factor in self._problem.kernel.factors:
+            comes_round = factor.wraps and name == factor.names[-1]  # on a sphere the last is the longitude
+            if comes_round and isinstance(factor, Stationary) and np.ptp(axis) > (factor.period or 360.0) / 2:
+                return True
+        return False
 
-    def _place(self, rule: Rule, box: Box) -> tuple[int, ...]:
+    def _off_centre(self, rule: Rule, box: _Box) -> tuple[int, ...]:
         """How far off its window's middle a region lies, as it does at the edge of the grid; in grains."""
-        middles = [sum(_ranks(axis, rule.sites[name].at)) for name, axis in zip(self._plane, self._axes, strict=True)]
-        return tuple(
-            round((middle - 2 * start - size) / _GRAIN / 2) for middle, (start, size) in zip(middles, box, strict=True)
-        )
+        offsets = []
+        for name, axis, start, size in zip(self._plane, self._axes, box.starts, box.sizes, strict=True):
+            low, high = _ranks(axis, rule.sites[name].at)
+            offset = (low + high) / 2 - (start + size / 2)
+            offsets.append(round(offset / _GRAIN))
+        return tuple(offsets)
 
-    def _slices(self, box: Box) -> list[slice]:
+    def _slices(self, box: _Box) -> list[slice]:
         slices = [slice(None)] * len(self._channel.sites.shape)
-        for (dim,), (start, size) in zip(self._dims, box, strict=True):
+        for (dim,), start, size in zip(self._dims, box.starts, box.sizes, strict=True):
             slices[dim] = slice(start, start + size)
         return slices
 
-    def _is_plain(self, box: Box) -> bool:
+    def _is_shiftable(self, rule: Rule, box: _Box) -> bool:
+        """Whether a rule and its window can be moved to the corner of the grid without changing the answer."""
+        if rule.steps is None or not self._is_alike_everywhere:
+            return False
         present = self._channel.present
-        return self._shift and (present is None or bool(window(present, self._slices(box)).all()))
+        return present is None or bool(window(present, self._slices(box)).all())
 
-    def _part(self, box: Box, complete: bool = False) -> Channel:
-        channel, slices = self._channel, self._slices(box)
-        present = None if complete or channel.present is None else window(channel.present, slices)
+    def _part(self, box: _Box, ignore_gaps: bool = False) -> Channel:
+        """The observations in a window."""
+        channel = self._channel
+        slices = self._slices(box)
         noise = window(channel.noise, slices) if channel.noise.ndim else channel.noise
-        return Channel(channel.sites.window(slices), noise, None if present is None or present.all() else present)
+        present = None if ignore_gaps or channel.present is None else window(channel.present, slices)
+        if present is not None and present.all():
+            present = None
+        return Channel(channel.sites.window(slices), noise, present)
 
-    def _predictor(self, box: Box, complete: bool = False) -> Predictor:
-        observations = Observations((self._part(box, complete),))
-        return self._predictors.get(
-            (box, complete), lambda: replace(self._problem, solver="auto", targets=None).predictor(observations)
-        )
+    def _predictor(self, box: _Box, ignore_gaps: bool = False) -> Predictor:
+        def make() -> Predictor:
+            observations = Observations((self._part(box, ignore_gaps),))
+            return replace(self._problem, solver="auto", targets=None).predictor(observations)
+
+        return self._predictors.get((box, ignore_gaps), make)
+
+    def _corner_predictor(self, box: _Box) -> Predictor:
+        """The predictor that all shiftable windows of this size share."""
+        return self._predictor(_Box((0, 0), box.sizes), ignore_gaps=True)
 
     @cached_property
     def _values(self) -> Array:
         return self._group.observations.arrays(self._group.values)[0]
 
-    def _data(self, box: Box) -> Array:
+    def _data(self, box: _Box) -> Array:
         return self._part(box).pick(window(self._values, self._slices(box)))
 
-    def _shifted(self, rules: Sequence[Rule], boxes: Sequence[Box]) -> Means:
+    def _shifted(self, rules: Sequence[Rule], boxes: Sequence[_Box]) -> Means:
         """The rules on one lattice, each moved with its window to the corner of the grid."""
-        probes, starts, first = {}, [], rules[0]
-        for k, (name, axis, step) in enumerate(zip(self._plane, self._axes, first.steps or (), strict=True)):
-            lows = np.array(
-                [r.sites[name].at.flat[0] - axis[b[k][0]] + axis[0] for r, b in zip(rules, boxes, strict=True)]
-            )
-            starts.append(np.round((lows - lows.min()) / step).astype(int))
-            at = lows.min() + step * np.arange(max(starts[k] + [rule.sites[name].at.size for rule in rules]))
-            probes[name] = replace(first.sites[name], at=at[:, None] if k else at[None])
-        sites: Sites = first.sites.with_probes(probes)
+        first = rules[0]
+        assert first.steps is not None
+        functionals = {}
+        offsets = []
+        for k, (name, axis, step) in enumerate(zip(self._plane, self._axes, first.steps, strict=True)):
+            first_nodes = np.array([rule.sites[name].at.flat[0] for rule in rules])
+            moved = first_nodes - axis[[box.starts[k] for box in boxes]] + axis[0]
+            offset = np.round((moved - moved.min()) / step).astype(int)
+            count = max(offset + [rule.sites[name].at.size for rule in rules])
+            at = moved.min() + step * np.arange(count)
+            functionals[name] = replace(first.sites[name], at=at[None] if k == 0 else at[:, None])
+            offsets.append(offset)
+        sites = first.sites.with_probes(functionals)
         weights = np.zeros((len(rules), len(first.weights), *sites.shape))
-        for own, rule, east, north in zip(weights, rules, *starts, strict=True):
-            own[:, north : north + rule.weights.shape[1], east : east + rule.weights.shape[2]] = rule.weights
+        for on_lattice, rule, east, north in zip(weights, rules, *offsets, strict=True):
+            _, rows, columns = rule.weights.shape
+            on_lattice[:, north : north + rows, east : east + columns] = rule.weights
         joint = Rule(sites, weights.reshape(-1, *sites.shape), first.steps)
-        return Means(self._predictor(_first(boxes[0]), True), [joint], self._plane)
+        return Means(self._corner_predictor(boxes[0]), [joint], self._plane)
 
 
 def _ranks(axis: Array, at: Array) -> tuple[int, int]:
@@ -207,11 +271,3 @@ def _ranks(axis: Array, at: Array) -> tuple[int, int]:
     sign = 1 if axis[-1] >= axis[0] else -1
     low, high = sorted(np.searchsorted(sign * axis, [sign * at.min(), sign * at.max()]).tolist())
     return low, high
-
-
-def _sizes(box: Box) -> tuple[int, ...]:
-    return tuple(size for _, size in box)
-
-
-def _first(box: Box) -> Box:
-    return tuple((0, size) for _, size in box)
