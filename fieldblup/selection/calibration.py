@@ -8,8 +8,8 @@ import scipy
 
 from fieldblup.fitting.parameters import M
 from fieldblup.fitting.report import Fit
-from fieldblup.selection.errors import LEVEL, QUANTILE
-from fieldblup.selection.validation import Scored, Validation
+from fieldblup.selection.holdouts.conditional import Scored, Validation
+from fieldblup.selection.holdouts.errors import LEVEL, QUANTILE
 
 
 def calibrated(fit: Fit[M], validation: Validation, scored: Scored[M], scale: str | None) -> Fit[M]:

@@ -15,7 +15,7 @@ from matplotlib import cbook
 
 import fieldblup as fb
 from fieldblup.model.transforms import Identity
-from fieldblup.selection.errors import Errors
+from fieldblup.selection.holdouts.errors import Errors
 from fieldblup.selection.settings import SETTINGS
 
 

@@ -8,8 +8,8 @@ from fieldblup.kriging.series.kernel import SeriesKernel
 from fieldblup.kriging.solvers.series import Record
 from fieldblup.measures.sites import Sites
 from fieldblup.model.transforms import Identity
-from fieldblup.selection.errors import Errors
-from fieldblup.selection.series_holdout import calibration, joined, trials
+from fieldblup.selection.holdouts.errors import Errors
+from fieldblup.selection.holdouts.series import calibration, joined, trials
 
 
 def record(present):

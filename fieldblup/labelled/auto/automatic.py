@@ -37,9 +37,9 @@ from fieldblup.model.kernels import Exponential, Gaussian, Kernel
 from fieldblup.model.noise import by_channel
 from fieldblup.model.transforms import BoxCox
 from fieldblup.model.trend import Covariate, terms_of
-from fieldblup.selection.amounts import Amount
-from fieldblup.selection.candidates import Domain
-from fieldblup.selection.choice import Job, choose
+from fieldblup.selection.candidates.maps import Domain
+from fieldblup.selection.candidates.transforms import Amount
+from fieldblup.selection.choices.maps import Job, choose
 from fieldblup.selection.settings import SETTINGS
 
 Candidates: TypeAlias = Iterable[Kernel | Model] | Mapping[str, Kernel | Model]

@@ -24,8 +24,8 @@ from fieldblup.measures.sites import Sites
 from fieldblup.model.kernels import Coregional, Exponential, Matern52, Nugget, Sum, Term
 from fieldblup.model.kernels.coregional import Label, places_of, variables_of
 from fieldblup.model.trend import covariate_names
-from fieldblup.selection.candidates import Domain
-from fieldblup.selection.secondary import NEIGHBOURS, Task, together
+from fieldblup.selection.candidates.maps import Domain
+from fieldblup.selection.choices.secondary import NEIGHBOURS, Task, together
 from fieldblup.selection.settings import SETTINGS
 
 DIM = "variable"

@@ -26,7 +26,7 @@ from fieldblup.linalg.threads import one_blas_thread
 from fieldblup.measures.regions import Cells
 from fieldblup.model.kernels import Exponential, Nugget
 from fieldblup.model.transforms import transform_of
-from fieldblup.selection.series import SeriesJob, choose_series
+from fieldblup.selection.choices.series import SeriesJob, choose_series
 from fieldblup.selection.series_settings import SERIES
 
 _DAY = 86400.0

@@ -13,9 +13,9 @@ from fieldblup.errors import SolverError
 from fieldblup.fitting.parameters import M
 from fieldblup.linalg.arrays import Array
 from fieldblup.model.transforms import BoxCox
-from fieldblup.selection.errors import Errors
+from fieldblup.selection.holdouts.conditional import Scored, Validation
+from fieldblup.selection.holdouts.errors import Errors
 from fieldblup.selection.settings import SETTINGS
-from fieldblup.selection.validation import Scored, Validation
 
 T = TypeVar("T")
 _ROUNDING = 1e-6

@@ -20,13 +20,13 @@ from fieldblup.kriging import solvers
 from fieldblup.measures.sites import Sites
 from fieldblup.model.kernels import Kernel, Nugget
 from fieldblup.model.trend import Power, Trend, terms_of
-from fieldblup.selection.amounts import Amount, transformed
-from fieldblup.selection.buffers import on_contours
 from fieldblup.selection.calibration import calibrated
-from fieldblup.selection.candidates import Domain, Family, families, linear_variogram
-from fieldblup.selection.holdout import Holdout, among, refined_axes
+from fieldblup.selection.candidates.maps import Domain, Family, families, linear_variogram
+from fieldblup.selection.candidates.transforms import Amount, transformed
+from fieldblup.selection.holdouts.cells import Holdout, among, refined_axes
+from fieldblup.selection.holdouts.conditional import Scored, Validation
+from fieldblup.selection.holdouts.sites import on_contours
 from fieldblup.selection.settings import SETTINGS
-from fieldblup.selection.validation import Scored, Validation
 
 _QUICK, _NEIGHBOURHOOD = 2e7, 3e-5
 """The covariances that even the dense solver takes in a second, and the nominal seconds of one neighbourhood."""

@@ -16,7 +16,7 @@ from fieldblup.linalg.arrays import Array
 from fieldblup.measures.sites import Sites
 from fieldblup.model.kernels import Kernel
 from fieldblup.model.transforms import Transform
-from fieldblup.selection.errors import Errors
+from fieldblup.selection.holdouts.errors import Errors
 from fieldblup.selection.series_settings import SERIES
 
 _RUN = 8

@@ -14,7 +14,7 @@ from fieldblup.kriging.observations import Observations
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.sites import Sites
 from fieldblup.model.kernels import Kernel
-from fieldblup.selection.buffers import Buffers, new_stations
+from fieldblup.selection.holdouts.sites import Buffers, new_stations
 from fieldblup.selection.settings import SETTINGS
 
 

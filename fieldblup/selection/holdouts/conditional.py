@@ -18,8 +18,8 @@ from fieldblup.kriging.scale.local_scale import LocalScale
 from fieldblup.linalg.arrays import Array
 from fieldblup.model.transforms import transform_of
 from fieldblup.model.trend import Trend
-from fieldblup.selection.errors import Errors
-from fieldblup.selection.holdout import Holdout
+from fieldblup.selection.holdouts.cells import Holdout
+from fieldblup.selection.holdouts.errors import Errors
 from fieldblup.validation.outliers import outliers
 
 

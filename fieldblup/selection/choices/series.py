@@ -24,10 +24,10 @@ from fieldblup.linalg.threads import for_each
 from fieldblup.model.kernels import Exponential, Gaussian, Kernel, Matern, Nugget, Sum, Term
 from fieldblup.model.kernels.parameters import Duration
 from fieldblup.model.transforms import transform_of
-from fieldblup.selection.amounts import Amount, best_transformed, offered
-from fieldblup.selection.candidates import Domain
-from fieldblup.selection.errors import Errors
-from fieldblup.selection.series_holdout import calibration, errors_of, joined, local_factors, trials
+from fieldblup.selection.candidates.maps import Domain
+from fieldblup.selection.candidates.transforms import Amount, best_transformed, offered
+from fieldblup.selection.holdouts.errors import Errors
+from fieldblup.selection.holdouts.series import calibration, errors_of, joined, local_factors, trials
 from fieldblup.selection.series_settings import SERIES
 from fieldblup.selection.settings import SETTINGS
 

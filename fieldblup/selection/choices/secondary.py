@@ -29,7 +29,7 @@ from fieldblup.model.kernels import Kernel, Sum, Term
 from fieldblup.model.kernels.coregional import Coregional
 from fieldblup.model.transforms import Transform
 from fieldblup.selection.calibration import uncertainty
-from fieldblup.selection.errors import Errors
+from fieldblup.selection.holdouts.errors import Errors
 from fieldblup.selection.settings import SETTINGS
 
 NEIGHBOURS = 16
