@@ -13,7 +13,7 @@ from fieldblup.calls import series_stream
 from fieldblup.kriging.series import windows as series_windows
 from fieldblup.kriging.solvers import series as solver
 from fieldblup.kriging.solvers import series_in_windows
-from fieldblup.selection.holdouts.series import local_factors
+from fieldblup.selection.holdouts.series import SeriesHoldout
 
 PLANE = ("x", "y")
 NEAR = fb.Exponential(PLANE, length=4.0)
@@ -131,7 +131,7 @@ def test_a_new_station_gains_from_a_neighbour_that_is_out():
 
 def test_nearly_complete_records_go_to_new_sites_without_a_comparison(monkeypatch):
     truth, data = network(20, 12, pattern=0.0)
-    monkeypatch.setattr("fieldblup.selection.choices.series._Comparison", None)
+    monkeypatch.setattr("fieldblup.selection.choices.series._chosen", None)
     result = data.fillna(truth.where(truth.site > 2)).blup.interp(x=[2.0], y=[3.0])
     assert "together" not in result.attrs["notes"]
 
@@ -150,7 +150,8 @@ def test_stations_at_one_place_are_kriged_by_slices_with_a_warning():
 
 
 def test_a_local_scale_is_calibrated_too(monkeypatch):
-    monkeypatch.setattr("fieldblup.selection.choices.series.local_factors", lambda *given: local_factors(*given) / 3)
+    local_scale = SeriesHoldout.local_scale
+    monkeypatch.setattr(SeriesHoldout, "local_scale", lambda holdout, fit: local_scale(holdout, fit) / 3)
     model = fb.Model._loads(network(20, 12)[1].blup.fill(scale="local").attrs["fieldblup_model"])
     assert model.scale == "local" and 5 < model.calibration < 15
 

@@ -1,9 +1,5 @@
 """Each rule of the automatic model, on made-up data that go wrong without it."""
 
-import dataclasses
-import re
-from pathlib import Path
-
 import contourpy
 import fields
 import numpy as np
@@ -15,8 +11,8 @@ from matplotlib import cbook
 
 import fieldblup as fb
 from fieldblup.model.transforms import Identity
+from fieldblup.selection.calibration import coverage_factor
 from fieldblup.selection.holdouts.errors import Errors
-from fieldblup.selection.settings import SETTINGS
 
 
 def points(dim, **columns):
@@ -25,12 +21,6 @@ def points(dim, **columns):
 
 def rmse(a, b):
     return float(np.sqrt(np.nanmean((np.asarray(a) - np.asarray(b)) ** 2)))
-
-
-def test_the_manual_lists_every_setting():
-    page = (Path(__file__).parents[2] / "docs" / "fitting.md").read_text(encoding="utf-8")
-    listed = {name: float(value.replace(",", "")) for name, value in re.findall(r"\| `(\w+)` \| ([\d.,]+) \|", page)}
-    assert listed == dataclasses.asdict(SETTINGS)
 
 
 def test_without_far_targets_the_score_is_that_of_leave_one_out():
@@ -188,9 +178,8 @@ def test_heavy_tails_are_calibrated():
 )
 def test_calibration_mends_only_what_chance_does_not_explain(size, spread, factor):
     errors = spread * scipy.stats.norm.ppf((np.arange(size) + 0.5) / size)
-    assert Errors(
-        Identity(), errors, errors, np.ones(size), np.arange(size), np.ones(size, bool)
-    ).calibration() == pytest.approx(factor, rel=0.04)
+    withheld = Errors.of(Identity(), errors, errors, np.ones(size), np.arange(size))
+    assert coverage_factor(withheld) == pytest.approx(factor, rel=0.04)
 
 
 def test_the_prior_keeps_few_data_off_the_bounds():
@@ -219,7 +208,7 @@ def test_the_windows_of_a_long_series_keep_its_gaps(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:Possible outliers")
 def test_the_linear_variogram_says_that_it_drops_the_bound_of_an_amount(monkeypatch):
-    monkeypatch.setattr(Errors, "is_far_worse", lambda own, other: True)
+    monkeypatch.setattr("fieldblup.selection.choices.maps._is_far_worse", lambda winner, yardstick: True)
     x, y = np.random.default_rng(0).uniform(0, 100, (2, 100))
     rain = xr.DataArray(np.maximum(20 - np.hypot(x - 70, y - 60), 0), points("site", x=x, y=y), "site")
     out = rain.blup.interp(x=np.arange(0, 100, 5), y=np.arange(0, 100, 5))

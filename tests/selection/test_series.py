@@ -8,8 +8,9 @@ from fieldblup.kriging.series.kernel import SeriesKernel
 from fieldblup.kriging.solvers.series import Record
 from fieldblup.measures.sites import Sites
 from fieldblup.model.transforms import Identity
+from fieldblup.selection.calibration import coverage_factor
 from fieldblup.selection.holdouts.errors import Errors
-from fieldblup.selection.holdouts.series import calibration, joined, trials
+from fieldblup.selection.holdouts.series import parts_of
 
 
 def record(present):
@@ -20,28 +21,28 @@ def record(present):
 
 
 def shares(present):
-    found = trials(record(present), new_sites=False)
-    return [one.withheld.sum() / present[np.ix_(one.steps, one.sites)].sum() for one in found]
+    parts = parts_of(record(present), new_sites=False)
+    return [part.withheld.sum() / present[np.ix_(part.steps, part.sites)].sum() for part in parts]
 
 
 def test_long_outages_are_withheld_as_long_outages():
     present = (np.arange(60)[:, None] - np.arange(0, 60, 2)) % 60 >= 10
-    for trial in trials(record(present), new_sites=False):
-        starts = np.diff(trial.withheld.astype(int), axis=0, prepend=0) > 0
-        assert trial.withheld.sum() / starts.sum() > 7 and not (trial.withheld & ~present).any()
+    for part in parts_of(record(present), new_sites=False):
+        starts = np.diff(part.withheld.astype(int), axis=0, prepend=0) > 0
+        assert part.withheld.sum() / starts.sum() > 7 and not (part.withheld & ~present).any()
 
 
 def test_enough_is_withheld_and_enough_is_left():
-    luck = np.random.default_rng(0).random((64, 30))
-    assert min(shares(luck > 0.005)) >= 0.05
-    assert 0.1 < min(shares(luck > 0.8)) <= max(shares(luck > 0.8)) < 0.4
+    uniform = np.random.default_rng(0).random((64, 30))
+    assert min(shares(uniform > 0.005)) >= 0.05
+    assert 0.1 < min(shares(uniform > 0.8)) <= max(shares(uniform > 0.8)) < 0.4
 
 
 def test_for_new_sites_each_site_is_withheld_whole_in_turn():
     present = np.random.default_rng(0).random((20, 30)) > 0.2
-    found = trials(record(present), new_sites=True)
-    np.testing.assert_array_equal(sum(one.withheld for one in found), present)
-    assert all(np.array_equal(one.withheld, present & one.withheld.any(axis=0)) for one in found)
+    parts = parts_of(record(present), new_sites=True)
+    np.testing.assert_array_equal(sum(part.withheld for part in parts), present)
+    assert all(np.array_equal(part.withheld, present & part.withheld.any(axis=0)) for part in parts)
 
 
 def test_a_block_holds_a_run_of_steps_and_the_same_time_of_other_cycles():
@@ -49,8 +50,17 @@ def test_a_block_holds_a_run_of_steps_and_the_same_time_of_other_cycles():
         assert np.isin(steps + 365, steps).any() and np.isin(steps + 4, steps).any() and (np.diff(steps) == 1).sum() > 3
 
 
+def in_parts(*spreads):
+    """Normal errors with a part for each spread, under a model that expects a spread of 1."""
+    errors = np.outer(spreads, np.random.default_rng(0).normal(size=1000))
+    parts, sites = np.indices(errors.shape).reshape(2, -1)
+    ones = np.ones(errors.size)
+    return Errors.of(Identity(), ones, errors.ravel(), ones, sites, parts)
+
+
 def test_intervals_are_narrowed_only_if_every_part_agrees():
-    normal, ones = np.random.default_rng(0).normal(size=1000), np.ones(1000)
-    calm, usual, wild = (Errors(Identity(), ones, k * normal, ones, np.arange(1000), ones > 0) for k in (0.6, 1, 2))
-    assert joined([calm, calm, usual]).calibration() < 0.8 and calibration([calm, calm, usual]) == 1
-    assert calibration([calm, calm]) < 0.5 and calibration([calm, wild]) > 2
+    calm, usual, wild = 0.6, 1, 2
+    assert in_parts(calm, calm, usual).variance_factor < 0.8
+    assert coverage_factor(in_parts(calm, calm, usual)) == 1
+    assert coverage_factor(in_parts(calm, calm)) < 0.5
+    assert coverage_factor(in_parts(calm, wild)) > 2

@@ -1,44 +1,46 @@
-"""One variable, predicted with the help of others."""
+"""One variable, predicted with the help of others: under a given model, or under one that is chosen."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import xarray as xr
 
 from fieldblup.errors import InputError, listed, warn
-from fieldblup.fitting.sample import Sample
+from fieldblup.kriging import solvers
 from fieldblup.kriging.near.search import Search
-from fieldblup.kriging.solvers import Structure, choose
 from fieldblup.kriging.solvers.base import ENTRY
+from fieldblup.labelled.auto.describing import TargetLike, domain_of, sample_targets
+from fieldblup.labelled.auto.maps import Chosen, choose_alone
+from fieldblup.labelled.auto.replicates import allowing_replicates, has_replicates
 from fieldblup.labelled.field import Field
 from fieldblup.labelled.inputs.channels import as_channels
 from fieldblup.labelled.inputs.estimation import layout_of, sample_of
 from fieldblup.labelled.inputs.layout import Layout
 from fieldblup.labelled.model import Model
 from fieldblup.labelled.options import Modelling, Solving
+from fieldblup.labelled.targets.along import as_target
 from fieldblup.linalg.threads import one_blas_thread
-from fieldblup.measures.sites import Sites
-from fieldblup.model.kernels import Coregional, Exponential, Matern52, Nugget, Sum, Term
+from fieldblup.model.kernels import Coregional, Exponential
 from fieldblup.model.kernels.coregional import Label, places_of, variables_of
 from fieldblup.model.trend import covariate_names
-from fieldblup.selection.candidates.maps import Domain
-from fieldblup.selection.choices.secondary import NEIGHBOURS, Task, together
-from fieldblup.selection.settings import SETTINGS
+from fieldblup.selection.candidates.secondary import own_structure
+from fieldblup.selection.choices.secondary import SecondaryJob, choose_secondary
+from fieldblup.selection.pipeline import with_notes
+from fieldblup.selection.settings import FITS, SECONDARY
 
-DIM = "variable"
-_PATIENCE = 2.0
-"""The nominal seconds that a map may always take with all observations."""
+_DIM = "variable"
+"""The coordinate that lists the variables of a chosen model."""
 
 
-def named(secondary: Any) -> dict[Label, Any]:
-    """The forms that `secondary` takes, as a mapping."""
+def by_name(secondary: object) -> dict[Label, xr.DataArray]:
+    """The forms that `secondary` takes, as a mapping. Its values have yet to be checked."""
     if isinstance(secondary, xr.DataArray):
         secondary = [secondary]
-    if isinstance(secondary, list | tuple) and all(isinstance(one, xr.DataArray) for one in secondary):
-        arrays, secondary = secondary, {one.name or f"secondary {k + 1}": one for k, one in enumerate(secondary)}
+    if isinstance(secondary, list | tuple) and all(isinstance(array, xr.DataArray) for array in secondary):
+        arrays = secondary
+        secondary = {array.name or f"secondary {number}": array for number, array in enumerate(arrays, start=1)}
         if len(secondary) < len(arrays):
             raise InputError("Two arrays in `secondary` have the same name. Give them as a mapping.")
     if not isinstance(secondary, Mapping) or not len(secondary):
@@ -48,106 +50,122 @@ def named(secondary: Any) -> dict[Label, Any]:
 
 def given_field(model: Model, data: xr.DataArray, modelling: Modelling, solving: Solving) -> Field:
     """A model of several variables, conditioned so that results are those of `data`."""
-    if (variables := variables_of(model.kernel)) is None:
+    variables = variables_of(model.kernel)
+    if variables is None:
         raise InputError("With `secondary`, a `model` needs a Coregional in its kernel. Leave one of them out.")
-    others = named(modelling.secondary)
+    others = by_name(modelling.secondary)
     for label in others:
-        variables.code(label, "`secondary`")
-    if len(left := [label for label in variables.labels if label not in others]) != 1:
+        variables.code(label, "`secondary`")  # This refuses a label that the model lacks.
+    remaining = [label for label in variables.labels if label not in others]
+    if len(remaining) != 1:
         raise InputError(
             f"`secondary` must hold all the model's variables, {listed(variables.labels)}, but the data's."
         )
     if data.name in others:
         raise InputError(f"{data.name!r} is both the data and in `secondary`. Rename one of them.")
+    (first,) = remaining
     primary = as_channels(data, None, places_of(model.kernel), model.trend)[()]
-    layout = model._fitted_layout({left[0]: primary, **others}, modelling.derivatives, modelling.support, solving)
-    return Field(layout.about(left[0], primary))
+    layout = model._fitted_layout({first: primary, **others}, modelling.derivatives, modelling.support, solving)
+    return Field(layout.about(first, primary))
 
 
-def helped(
-    alone: Model,
-    layout: Layout,
-    domain: Domain,
-    secondary: Any,
-    transform_for: Callable[[xr.DataArray], Any],
-    targets_in: Callable[[Layout], Sites | None],
-) -> tuple[Model, Layout]:
-    """The joint model and its layout; or those of the data `alone`, if the others do not help."""
-    primary, others, flat = layout.template, dict[Label, xr.DataArray](), list[Label]()
+def choose_together(
+    alone: Chosen, secondary: Mapping[Label, xr.DataArray], target: TargetLike, with_transforms: bool
+) -> Chosen:
+    """A joint model; or that of the data `alone`, with a warning, if the other variables do not help."""
+    primary = alone.layout.template
     first = "primary" if primary.name is None else str(primary.name)
-    if DIM in primary.dims or DIM in layout.names:
-        raise InputError(f"The data already have {DIM!r}, which lists the variables in a joint model. Rename it.")
-    for label, given in named(secondary).items():
-        if (label := str(label)) == first:
+    others = _checked(secondary, first, alone.layout)
+    constant = [label for label, array in others.items() if array.min() == array.max()]
+    varying = {label: array for label, array in others.items() if label not in constant}
+    if not varying:
+        return _not_used(alone, others, "they do not vary")
+    if alone.fit.likelihood == "none":
+        return _not_used(alone, others, "the trend alone is the data")
+
+    domain = domain_of(primary, alone.layout.names)
+    transforms = {first: alone.fit.model.transform} | dict.fromkeys(varying)
+    if with_transforms:
+        simple = [Model(domain.radial(Exponential), noise="estimate")]
+        for label, array in varying.items():
+            by_itself = choose_alone(array, None, None, Modelling(scale=None), candidates=simple)
+            transforms[label] = by_itself.fit.model.transform
+    variables = Coregional(_DIM, [first, *varying])
+    trend = {first: alone.fit.model.trend} if covariate_names(alone.fit.model.trend) else "constant"
+    blank = Model(own_structure(variables, alone.fit.model.kernel), trend, transform=transforms)
+
+    layout = layout_of(blank, {first: primary, **varying}, None, None)
+    if has_replicates(layout, FITS.values):
+        blank = blank.replace(noise="estimate")
+        sample = sample_of(allowing_replicates(layout), FITS.values)
+    else:
+        sample = sample_of(layout, FITS.values)
+    job = SecondaryJob(
+        blank,
+        variables,
+        domain,
+        alone.fit.model,
+        alone.layout.transform,
+        targets=sample_targets(layout.about(first, primary), as_target(target, primary)).sites,
+        own_sites=alone.layout.sites[0].size,
+    )
+    with one_blas_thread():
+        verdict = choose_secondary(sample, job)
+    if verdict.fit is None:
+        return _not_used(alone, others, verdict.reason)
+
+    fit = with_notes(verdict.fit, f"The secondary data ({listed(varying)}) were used: {verdict.reason}.")
+    if constant:
+        fit = with_notes(fit, f"{listed(constant)} was left out, since it does not vary.")
+    return replace(alone, fit=fit, joint_layout=layout)
+
+
+def _checked(secondary: Mapping[Label, xr.DataArray], first: str, layout: Layout) -> dict[str, xr.DataArray]:
+    """The other variables, decoded and under their names, beside the data that are called `first`."""
+    if _DIM in layout.template.dims or _DIM in layout.names:
+        raise InputError(f"The data already have {_DIM!r}, which lists the variables in a joint model. Rename it.")
+    arrays = {}
+    for label, given in secondary.items():
+        name = str(label)
+        if name == first:
             raise InputError(f"{first!r} is both the data and in `secondary`. Rename one of them.")
-        others[label] = _checked(label, given, layout.names)
-        flat += [label] * bool(others[label].min() == others[label].max())
-    varying = {label: array for label, array in others.items() if label not in flat}
-    fit, note = None, "they do not vary"
-    if varying and alone.report is not None and alone.report.likelihood == "none":
-        note = "the trend alone is the data"
-    elif varying:
-        variables = Coregional(DIM, [first, *varying])
-        transforms = {label: transform_for(array) for label, array in varying.items()}
-        structures = Sum(Term(None, t.factors) for t in alone.kernel.terms if not any(f.white for f in t.factors))
-        trend = {first: alone.trend} if covariate_names(alone.trend) else "constant"
-        blank = Model(variables * (structures + Nugget()), trend, transform={first: alone.transform, **transforms})
-        joint = layout_of(blank, {first: primary, **varying}, None, None)
-        sample, blank = _sample(joint, blank)
-        candidates = {
-            "the data's own structure": blank,
-            "exponential": blank.replace(kernel=variables * (domain.radial(Exponential) + Nugget())),
-            "nested": blank.replace(
-                kernel=variables * (domain.radial(Matern52) + domain.radial(Exponential) + Nugget())
-            ),
-        }
-        is_plain = all(type(one) is Exponential and not isinstance(one.length, dict) for one in structures.factors)
-        del candidates["the data's own structure" if is_plain else "exponential"]
-        task = Task(variables, alone, layout.transform, targets_in(joint.about(first, primary)), layout.sites[0].size)
-        with one_blas_thread():
-            fit, note = together(sample, task, candidates)
-    if fit is None:
-        warn(note := f"The secondary data ({listed(others)}) were not used: {note}.")
-        return _noted(alone, [note]), layout
-    notes = [f"The secondary data ({listed(varying)}) were used: {note}."]
-    notes += [f"{listed(flat)} was left out, since it does not vary."] * bool(flat)
-    return _noted(Model._reporting(fit), notes), joint
+        renamed = given.rename(name) if isinstance(given, xr.DataArray) else given
+        try:
+            arrays[name] = as_channels(renamed, None, layout.names)[()]
+        except InputError as error:
+            raise InputError(f"In `secondary`: {error}") from error
+        if not arrays[name].notnull().any():
+            raise InputError(f"There are no observations of {name!r}: every value is NaN. Leave that variable out.")
+    return arrays
 
 
-def _checked(label: str, given: Any, names: Sequence[str]) -> xr.DataArray:
-    try:
-        array = as_channels(given.rename(label) if isinstance(given, xr.DataArray) else given, None, names)[()]
-    except InputError as error:
-        raise InputError(f"In `secondary`: {error}") from error
-    if not array.notnull().any():
-        raise InputError(f"There are no observations of {label!r}: every value is NaN. Leave that variable out.")
-    return array
+def _not_used(alone: Chosen, others: Iterable[str], reason: str) -> Chosen:
+    note = f"The secondary data ({listed(others)}) were not used: {reason}."
+    warn(note)
+    return replace(alone, fit=with_notes(alone.fit, note))
 
 
-def _sample(layout: Layout, blank: Model) -> tuple[Sample, Model]:
-    """With it the model, which has noise to estimate if a variable has several values at a site."""
-    try:
-        return sample_of(layout, SETTINGS.values), blank
-    except InputError:  # any other fault is raised again below
-        noisy = layout.under(layout.model.replace(noise=1.0))
-    return sample_of(noisy, SETTINGS.values), blank.replace(noise="estimate")
+def joint_field(chosen: Chosen, solving: Solving) -> Field:
+    """A chosen model of several variables, conditioned so that results are those of the first.
+
+    Unless it is told how to solve, it takes neighbourhoods where all observations would be slow or give only a bound.
+    """
+    joint = chosen.joint_layout
+    assert joint is not None and joint.variables is not None
+    labels = joint.variables.labels
+    layout = joint.under(chosen.model, solver=solving.solver, search=solving.search)
+    if not solving.given and _needs_neighbourhoods(layout, len(labels), chosen.target_count):
+        layout = joint.under(chosen.model, search=Search(SECONDARY.neighbours[0], linked=True))
+    return Field(layout.about(labels[0], chosen.layout.template))
 
 
-def _noted(model: Model, notes: Sequence[str]) -> Model:
-    assert model.report is not None
-    copy = model.replace()
-    vars(copy)["report"] = replace(model.report, notes=(*model.report.notes, *notes))
-    return copy
-
-
-def automatic_layout(model: Model, joint: Layout, primary: xr.DataArray, count: int, solving: Solving) -> Layout:
-    """Unless told how to solve, it takes neighbourhoods where all observations would be slow or give only a bound."""
-    layout, variables = joint.under(model, solver=solving.solver, search=solving.search), variables_of(model.kernel)
-    assert variables is not None
-    if not solving.given:
-        observations = sample_of(layout, 1).groups[0].observations
-        plan = choose(Structure(layout.problem.kernel, observations))
-        local = 2 * ENTRY * (NEIGHBOURS * (1.5 * len(variables.labels) - 0.5)) ** 2 * count
-        if plan is None or plan.error_is_bound or plan.cost.seconds(count) > max(_PATIENCE, 2 * local):
-            layout = joint.under(model, search=Search(NEIGHBOURS, linked=True))
-    return layout.about(variables.labels[0], primary)
+def _needs_neighbourhoods(layout: Layout, variables: int, targets: int) -> bool:
+    observations = sample_of(layout, 1).groups[0].observations
+    plan = solvers.choose(solvers.Structure(layout.problem.kernel, observations))
+    if plan is None or plan.error_is_bound:
+        return True
+    # Each other variable gives its own nearest values, and one next to each of the first's.
+    of_first, of_other = SECONDARY.neighbours
+    size = of_first + (variables - 1) * (of_other + of_first)
+    seconds_in_neighbourhoods = 2 * ENTRY * size**2 * targets
+    return plan.cost.seconds(targets) > max(SECONDARY.patience, SECONDARY.slowdown * seconds_in_neighbourhoods)

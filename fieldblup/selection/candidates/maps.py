@@ -1,118 +1,174 @@
-"""The families of kernels that suit the way some data are laid out."""
+"""The candidates for a map: the kernels that suit what lies around the targets, each made into a model."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
+from enum import Enum, auto
 from functools import partial
-from typing import Literal
+from typing import Generic, NamedTuple
 
-from fieldblup.fitting.parameters import Bounds
-from fieldblup.fitting.sample import Reach
-from fieldblup.model.kernels import Exponential, Kernel, Matern, Matern32, Matern52, Stationary
+from fieldblup.fitting.parameters import Bounds, M
+from fieldblup.fitting.sample import Reach, Sample
+from fieldblup.model.kernels import Exponential, Kernel, Matern, Matern32, Matern52, Nugget, Stationary
 from fieldblup.model.kernels.geometry import EARTH_RADIUS
+from fieldblup.model.kernels.matern import MaternFamily
 from fieldblup.model.kernels.parameters import Duration
+from fieldblup.model.trend import Power, Trend, terms_of
+from fieldblup.selection.candidates.domain import Domain, product_of
+
+LINEAR_VARIOGRAM = "linear variogram"
+
+
+class Between(Enum):
+    """What the targets lie between."""
+
+    SITES = auto()
+    """Scattered sites, or the edges of gaps."""
+    NODES = auto()
+    """The nodes of a grid."""
+    CONTOURS = auto()
+    TRACES = auto()
+    """Continuous observations."""
 
 
 @dataclass(frozen=True)
-class Domain:
-    """The coordinates to krige along."""
-
-    blocks: Sequence[tuple[str, ...]]
-    """Those that lie along the same dimensions: one each on a grid, and all together for scattered points."""
-    times: Sequence[str] = ()
-    plane: Sequence[str] = ()
-    """The northward and the eastward one, if there are both. They alone are known to share a unit."""
-    round: str | None = None
-    """A longitude that goes round the globe."""
-    on_sphere: bool = False
-    """Whether distances in the plane are those on a sphere."""
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return tuple(name for block in self.blocks for name in block)
-
-    @property
-    def is_map(self) -> bool:
-        return set(self.names) == set(self.plane)
-
-    def radial(
-        self, family: Callable[..., Stationary], names: Sequence[str] = (), *, anisotropic: bool = False
-    ) -> Kernel:
-        """One kernel over these coordinates, or a product where no distance joins them."""
-        names, parts = list(names or self.names), []
-        if self.on_sphere and set(self.plane) <= set(names) and (self.round or not anisotropic):
-            parts.append(family(self.plane, sphere=True))
-        elif self.round in names:
-            parts.append(family(self.round, period=360))
-        names = [name for name in names if not any(name in part.names for part in parts)]
-        if anisotropic and len(names) == 2 and not set(names) & set(self.times):
-            parts.append(family(names, angle="estimate"))
-        elif names:
-            parts.append(family(names, None if set(names) == set(self.plane) else dict.fromkeys(names)))
-        parts.sort(key=lambda part: self.names.index(part.names[0]))
-        return math.prod(parts[1:], start=parts[0])
-
-    def product(self, family: type[Stationary]) -> Kernel:
-        first, *others = (self.radial(family, block) for block in self.blocks)
-        return math.prod(others, start=first)
-
-
-@dataclass(frozen=True)
-class Family:
-    """A kernel whose parameters are open."""
+class Candidate(Generic[M]):
+    """A model whose parameters are open."""
 
     name: str
+    model: M
+    has_nugget: bool = False
+    """Whether we gave it a nugget, or noise in place of one."""
+    has_direction: bool = False
+    """Whether we let it look for a direction in the plane."""
+
+
+@dataclass(frozen=True)
+class MapCandidates(Generic[M]):
+    """Makes the candidates for some data."""
+
+    blank: M
+    """Any model on the coordinates, with the trend and the transform that are wanted."""
+    domain: Domain
+    sample: Sample
+    order: int
+    """That of the highest derivative that is observed or wanted."""
+    has_replicates: bool
+
+    def between(self, what: Between) -> list[Candidate[M]]:
+        """The simplest first."""
+        distinct: dict[tuple[Kernel, bool], Candidate[M]] = {}
+        for family in _families(self.domain, self.order, what):
+            model = self._model(family.kernel, family.has_nugget)
+            candidate = Candidate(family.name, model, family.has_nugget, _has_direction(family.kernel, self.domain))
+            distinct.setdefault((family.kernel, family.has_nugget), candidate)
+        return list(distinct.values())
+
+    def linear_variogram(self) -> M:
+        """An exponential kernel with the longest lengths that a fit allows. Along a line it interpolates linearly."""
+        return self._model(_with_longest_lengths(self.domain.radial(Exponential), self.sample.reach), has_nugget=False)
+
+    def _model(self, kernel: Kernel, has_nugget: bool) -> M:
+        """A nugget keeps the data as they are. Replicates, derivatives and cell means need noise in its place."""
+        if not (has_nugget or self.has_replicates):
+            return self.blank.replace(kernel=kernel)
+        if self.sample.order:
+            for_each_channel = dict.fromkeys(self.sample.factors, "estimate")
+            return self.blank.replace(kernel=kernel, noise=for_each_channel)
+        channels = self.sample.groups[0].observations.channels
+        are_at_points = all(channel.sites.are_at_points for channel in channels)
+        if self.has_replicates or self.order or not are_at_points:
+            return self.blank.replace(kernel=kernel, noise="estimate")
+        return self.blank.replace(kernel=kernel + Nugget())
+
+    def polynomial_trends(self) -> list[Trend]:
+        """The blank's trend made linear and quadratic, for data that may be exactly that."""
+        if not terms_of(self.blank.trend):  # The mean is known.
+            return []
+        covariates = terms_of(self.blank.trend)[1:]
+        if self.domain.wrapping:  # A slope along a longitude that wraps would have a seam.
+            slopes = [Power(**{name: 1}) for name in self.domain.names if name != self.domain.wrapping]
+            return [("constant", *slopes, *covariates)]
+        if covariates:
+            return [("linear", *covariates), ("quadratic", *covariates)]
+        return ["linear", "quadratic"]
+
+
+class _Family(NamedTuple):
+    name: str
     kernel: Kernel
-    nugget: bool = True
-    """Whether variation from point to point is estimated besides."""
-    turns: bool = False
-    """Whether it looks for a direction in the plane."""
+    has_nugget: bool = True
 
 
-def families(domain: Domain, order: int, between: Literal["nodes", "contours", "sites", "traces"]) -> list[Family]:
-    """The plainest first. `order` is that of the highest derivative that is observed or wanted.
+def _families(domain: Domain, order: int, between: Between) -> list[_Family]:
+    rough, middle, smooth = (_smooth_enough(family, order) for family in (Exponential, Matern32, Matern52))
+    if between is Between.NODES:
+        return _between_nodes(domain, middle, smooth)
+    if between is Between.TRACES:
+        # A continuous observation has closed forms only under the Markov kernels, which have a fixed ν.
+        markov = [family for family in (rough, middle, smooth) if family is not Matern]
+        return [_Family(family.__name__, domain.product(family), has_nugget=False) for family in markov]
+    if between is Between.CONTOURS and not order:
+        # Contour lines are level, and so look smoother than the field. ν = 1 is the smoothness of a thin-plate spline.
+        return [
+            _Family("Matern with nu = 1", domain.radial(partial(Matern, nu=1))),
+            _Family("exponential", domain.radial(Exponential)),
+        ]
+    return _between_sites(domain, rough, smooth)
 
-    Between the nodes of a grid no data can show how rough the field is. A Matérn kernel carries its roughness all the
-    way down, which is seldom right, so there two smooth kernels, nested, come first. Contour lines look smoother than
-    the field, being level, so they get no kernel that is smoother than ν = 1, which is a thin-plate spline's.
+
+def _smooth_enough(family: type[MaternFamily], order: int) -> type[MaternFamily]:
+    """The family itself if its fields have derivatives of this order, and else the Matérn family with ν open."""
+    return family if (family.fixed_nu or 0) > order else Matern
+
+
+def _between_nodes(domain: Domain, middle: type[MaternFamily], smooth: type[MaternFamily]) -> list[_Family]:
+    """No data can show how rough the field is between the nodes of a grid.
+
+    A Matérn kernel carries its roughness all the way down, which is seldom right. So two smooth kernels, nested, come
+    first.
     """
-    rough, middle, smooth = ((k if (k.fixed_nu or 0) > order else Matern) for k in (Exponential, Matern32, Matern52))
-    free, separable = domain.radial(Matern, anisotropic=True), len(domain.blocks) > 1
-    turns = any("angle" in factor.parameters and set(factor.names) == set(domain.plane) for factor in free.factors)
-    if between == "nodes":
-        nested = [domain.radial(smooth, anisotropic=a) + domain.radial(middle, anisotropic=a) for a in (False, True)]
-        out = [
-            Family("nested Matern", nested[0], nugget=False),
-            Family("nested anisotropic Matern", nested[1], nugget=False, turns=turns),
-            *[Family("sum of two products", domain.product(smooth) + domain.product(middle), nugget=False)] * separable,
-            Family("Matern", domain.radial(Matern)),
-        ]
-    elif between == "traces":  # a continuous observation has closed forms under Markov kernels alone
-        out = [Family(k.__name__, domain.product(k), nugget=False) for k in (rough, middle, smooth) if k is not Matern]
-    elif between == "contours" and not order:
-        out = [
-            Family("Matern with nu = 1", domain.radial(partial(Matern, nu=1))),
-            Family("exponential", domain.radial(rough)),
-        ]
-    else:
-        out = [
-            Family("exponential" if rough is Exponential else "Matern", domain.radial(rough)),
-            Family("anisotropic " * (free != domain.radial(Matern)) + "Matern", free, turns=turns),
-            Family("nested Matern", domain.radial(smooth) + domain.radial(rough)),
-            *[Family("product of Matern", domain.product(Matern))] * (separable and not domain.is_map),
-        ]
-    traits = [(one.kernel, one.nugget) for one in out]
-    return [one for k, one in enumerate(out) if traits[k] not in traits[:k]]
+    isotropic = domain.radial(smooth) + domain.radial(middle)
+    anisotropic = domain.radial(smooth, anisotropic=True) + domain.radial(middle, anisotropic=True)
+    families = [
+        _Family("nested Matern", isotropic, has_nugget=False),
+        _Family("nested anisotropic Matern", anisotropic, has_nugget=False),
+    ]
+    if len(domain.blocks) > 1:
+        products = domain.product(smooth) + domain.product(middle)
+        families.append(_Family("sum of two products", products, has_nugget=False))
+    families.append(_Family("Matern", domain.radial(Matern)))
+    return families
 
 
-def linear_variogram(domain: Domain, reach: Mapping[str, Reach]) -> Family:
-    """An exponential kernel with the longest lengths that a fit allows. Along a line it interpolates linearly."""
-    parts = []
-    for factor in domain.radial(Exponential).factors:
-        unit = Bounds.longest * (math.radians(EARTH_RADIUS) if isinstance(factor, Stationary) and factor.sphere else 1)
-        lengths = {one: unit * max(reach[name].extent for name in one.spans) for one in factor.declared()}
-        timed = {one: Duration(length) for one, length in lengths.items() if reach[one.spans[0]].is_time}
-        parts.append(factor.completed(lengths | timed))
-    return Family("linear variogram", math.prod(parts[1:], start=parts[0]), nugget=False)
+def _between_sites(domain: Domain, rough: type[MaternFamily], smooth: type[MaternFamily]) -> list[_Family]:
+    anisotropic = domain.radial(Matern, anisotropic=True)
+    can_be_anisotropic = anisotropic != domain.radial(Matern)
+    families = [
+        _Family("exponential" if rough is Exponential else "Matern", domain.radial(rough)),
+        _Family("anisotropic Matern" if can_be_anisotropic else "Matern", anisotropic),
+        _Family("nested Matern", domain.radial(smooth) + domain.radial(rough)),
+    ]
+    if len(domain.blocks) > 1 and not domain.is_map:
+        families.append(_Family("product of Matern", domain.product(Matern)))
+    return families
+
+
+def _has_direction(kernel: Kernel, domain: Domain) -> bool:
+    return any("angle" in factor.parameters and set(factor.names) == set(domain.plane) for factor in kernel.factors)
+
+
+def _with_longest_lengths(product: Kernel, reach: Mapping[str, Reach]) -> Kernel:
+    factors = []
+    for factor in product.factors:
+        is_on_sphere = isinstance(factor, Stationary) and factor.sphere
+        km_per_degree = math.radians(EARTH_RADIUS) if is_on_sphere else 1
+        lengths = {}
+        for parameter in factor.declared():
+            extent = max(reach[name].extent for name in parameter.spans)
+            length = Bounds.longest * km_per_degree * extent
+            lengths[parameter] = Duration(length) if reach[parameter.spans[0]].is_time else length
+        factors.append(factor.completed(lengths))
+    return product_of(factors)

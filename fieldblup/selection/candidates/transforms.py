@@ -1,97 +1,100 @@
-"""The choice of a transform, for amounts that are never negative."""
+"""The transforms that are worth trying on an amount, which is a quantity that is never negative."""
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
 
 import numpy as np
 
-from fieldblup.errors import SolverError
-from fieldblup.fitting.parameters import M
 from fieldblup.linalg.arrays import Array
+from fieldblup.model.specification import Specification
 from fieldblup.model.transforms import BoxCox
-from fieldblup.selection.holdouts.conditional import Scored, Validation
 from fieldblup.selection.holdouts.errors import Errors
-from fieldblup.selection.settings import SETTINGS
+from fieldblup.selection.settings import AMOUNTS
 
-T = TypeVar("T")
-_ROUNDING = 1e-6
-"""Values with less spread would lose their digits in z − 1, and a negative one that is smaller is a rounded 0."""
+_ROUNDED_ZERO = 1e-6
+"""A negative value that is smaller than this share of the standard deviation is a rounded 0."""
+_LEAST_SPREAD = 1e-6
+"""Values with a smaller standard deviation would lose their digits in z − 1, which is the Box–Cox power 1."""
+_NAMED_POWERS = {0.5: "sqrt", 0.0: "log"}
 
 
 @dataclass(frozen=True)
 class Amount:
     """What is known of data that may be an amount."""
 
-    declared: bool
+    is_declared: bool
     """Whether their metadata say so."""
-    lowest: Callable[[], float]
-    """Reads the least of all the values."""
+    read_lowest: Callable[[], float]
+    """Reads all the data for their least value, so it is called only when that matters."""
 
 
-def transformed(
-    validation: Validation, plain: Scored[M], amount: Amount, scale: str | None
-) -> tuple[Validation, Scored[M]]:
-    """The plainest candidate under the best transform, with the validation that goes with it."""
+@dataclass(frozen=True)
+class TransformOffer:
+    """The transforms to try."""
 
-    def under(transform: Any) -> tuple[Validation, Scored[M]] | None:
-        other = validation.under(transform)
-        scored = other.run(plain.fit.given.replace(transform=transform), plain)
-        return (other, scored) if np.array_equal(scored.known, plain.known) else None
-
-    values = np.concatenate([group.values.ravel() for group in validation.fitter.window.groups])
-    offer = offered(values, plain.errors, amount)
-    return best_transformed(offer, (validation, plain), under, lambda one: one[0].with_best_scale(one[1], scale))
+    transforms: Sequence[BoxCox | str] = ()
+    is_required: bool = False
+    """Whether one of them must be taken, to keep the results at or above 0."""
 
 
-def best_transformed(
-    offer: tuple[list[Any], bool], plain: T, under: Callable[[Any], T | None], errors_of: Callable[[T], Errors]
-) -> T:
-    """A model `under` the offered transform with the lowest CRPS, if that is clearly lower than the `plain` one's.
+def transforms_for(amount: Amount | None, values: Array, errors: Errors) -> TransformOffer:
+    """The offer for a sample of the `values`, given a candidate's `errors` without any transform.
 
-    An amount that comes near 0 always gets one, if only the power 1, which is no more than that bound.
+    Powers are tried if the errors grow with the level of the field. An amount that comes near 0 always gets one, if
+    only the power 1, which does nothing but keep the results at or above 0.
     """
-    options, bounded = offer
-    found = [] if bounded else [plain]
-    for transform in options:
-        with contextlib.suppress(SolverError, np.linalg.LinAlgError):
-            if (other := under(transform)) is not None:
-                found.append(other)
-    if len(found) < 2:
-        return found[0] if found else plain
-    errors = [errors_of(one) for one in found]
-    scores = [one.crps for one in errors]
-    best = int(np.argmin(np.mean(scores, axis=1)))
-    return found[best if bounded or errors[0].is_gain(scores[0] - scores[best]) else 0]
+    if amount is None:
+        return TransformOffer()
+    spread = float(values.std())
+    is_amount = amount.is_declared or _looks_like_amount(values, spread)
+    needs_bound = bool(is_amount and values.min() < AMOUNTS.near_zero * spread)
+    if not (needs_bound or _errors_grow(errors)):
+        return TransformOffer()
+
+    rounding = _ROUNDED_ZERO * spread
+    if values.min() < -rounding:  # The sample shows it, so the rest need not be read.
+        return TransformOffer()
+    lowest = amount.read_lowest()
+    if lowest < -rounding:
+        return TransformOffer()
+
+    powers = [power for power in AMOUNTS.powers if power > 0 or lowest > 0]
+    if needs_bound and spread > _LEAST_SPREAD:
+        powers.insert(0, 1.0)
+    return TransformOffer([_box_cox(power, lowest) for power in powers], is_required=needs_bound)
 
 
-def offered(values: Array, errors: Errors, amount: Amount) -> tuple[list[Any], bool]:
-    """The transforms to try, given the errors without any, and whether one of them must be taken."""
-    centred, spread, grows = values - values.mean(), float(values.std()), _errors_grow(errors)
-    evident = (values == 0).sum() > 2 + len(values) / 100 or np.mean(centred**2 * centred) > spread**3
-    bounded = bool((amount.declared or evident) and values.min() < 2 * spread)
-    if (
-        not (grows or bounded)
-        or values.min() < -_ROUNDING * spread
-        or (lowest := amount.lowest()) < -_ROUNDING * spread
-    ):
-        return [], False
-    options = [_power(power, lowest) for power in (0.5, 0.25, 0.0)[: 2 + (lowest > 0)]]
-    options = [_power(1.0 if spread > _ROUNDING else 0.5, lowest)] * bounded + options
-    return list(dict.fromkeys(options)), bounded
+def transform_notes(amount: Amount | None, chosen: Specification) -> list[str]:
+    """What to tell the user, if a transform was chosen."""
+    if amount is None or not chosen.transform:
+        return []
+    return [f"The data are never negative, and the transform {chosen.transform!r} was chosen for them."]
 
 
-def _power(power: float, lowest: float) -> Any:
-    named = {0.5: "sqrt", 0.0: "log"}.get(power) if lowest >= 0 else None
-    return named or BoxCox(power, max(-lowest, 0.0) + 0.0)
+def _looks_like_amount(values: Array, spread: float) -> bool:
+    """Whether the values hold many zeros, or are skewed to the right."""
+    count, share = AMOUNTS.zeros
+    if (values == 0).sum() > count + share * len(values):
+        return True
+    deviations = values - values.mean()
+    third_moment = np.mean(deviations**2 * deviations)  # NumPy's power of 3 is far slower.
+    return bool(third_moment > AMOUNTS.skewness * spread**3)
 
 
 def _errors_grow(errors: Errors) -> bool:
-    """Whether the errors are larger where the prediction is."""
-    low, _, high = np.array_split(
-        abs(errors.errors / errors.standard_errors)[np.argsort(errors.values - errors.errors)], 3
-    )
-    return len(high) > 2 and bool(high.mean() > SETTINGS.growth * low.mean())
+    """Whether the standardised errors are larger where the prediction is."""
+    predictions = errors.values - errors.errors
+    sizes = abs(errors.errors / errors.standard_errors)
+    lowest_third, _, highest_third = np.array_split(sizes[np.argsort(predictions)], 3)
+    if len(highest_third) < AMOUNTS.least_third:
+        return False
+    return bool(highest_third.mean() > AMOUNTS.growth * lowest_third.mean())
+
+
+def _box_cox(power: float, lowest: float) -> BoxCox | str:
+    """A power by its name, if it has one. Data that fall below 0 by rounding are shifted up."""
+    if lowest < 0:
+        return BoxCox(power, shift=-lowest)
+    return _NAMED_POWERS.get(power) or BoxCox(power)

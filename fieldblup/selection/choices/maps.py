@@ -1,176 +1,241 @@
-"""The automatic model: candidates, one fit each, one score on withheld data, one calibration."""
+"""The automatic model of a map, or of a batch of slices that are each kriged alone."""
 
 from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Generic
+from typing import Generic
 
 import numpy as np
 
 from fieldblup import progress
 from fieldblup.errors import InputError, SolverError
-from fieldblup.fitting.fitter import Effort, Fitter
+from fieldblup.fitting.fitter import Fitter
 from fieldblup.fitting.parameters import Bounds, M
 from fieldblup.fitting.report import Fit
 from fieldblup.fitting.sample import Sample, with_noise
 from fieldblup.kriging import solvers
 from fieldblup.measures.sites import Sites
-from fieldblup.model.kernels import Kernel, Nugget
-from fieldblup.model.trend import Power, Trend, terms_of
+from fieldblup.model.kernels import Kernel
+from fieldblup.model.trend import Trend
 from fieldblup.selection.calibration import calibrated
-from fieldblup.selection.candidates.maps import Domain, Family, families, linear_variogram
-from fieldblup.selection.candidates.transforms import Amount, transformed
-from fieldblup.selection.holdouts.cells import Holdout, among, refined_axes
-from fieldblup.selection.holdouts.conditional import Scored, Validation
-from fieldblup.selection.holdouts.sites import on_contours
-from fieldblup.selection.settings import SETTINGS
+from fieldblup.selection.candidates.domain import Domain
+from fieldblup.selection.candidates.maps import LINEAR_VARIOGRAM, Between, Candidate, MapCandidates
+from fieldblup.selection.candidates.transforms import Amount, transform_notes, transforms_for
+from fieldblup.selection.comparison import Score, best_by_rmse
+from fieldblup.selection.fits import MapFitter, quick_fitter
+from fieldblup.selection.holdouts.cells import CellHoldout, refined_axes
+from fieldblup.selection.holdouts.conditional import MapHoldout
+from fieldblup.selection.holdouts.errors import Errors, root_mean_square, solved_form
+from fieldblup.selection.holdouts.sites import SiteHoldout, places_among
+from fieldblup.selection.holdouts.units import CONTOUR_LINES, HeldUnit, units_of
+from fieldblup.selection.pipeline import SINGULAR, Pipeline, Trial, with_notes
+from fieldblup.selection.settings import CANDIDATES, COMPARISON, FITS
 
-_QUICK, _NEIGHBOURHOOD = 2e7, 3e-5
-"""The covariances that even the dense solver takes in a second, and the nominal seconds of one neighbourhood."""
+_COVARIANCES_PER_SECOND = 2e7
+"""So many are quick even for the dense solver, so no solver need be asked for its cost."""
+_SECONDS_PER_NEIGHBOURHOOD = 3e-5
+"""The nominal cost of the moving neighbourhoods, which have no plan that states it."""
 
 
 @dataclass(frozen=True)
-class Job(Generic[M]):
+class MapJob(Generic[M]):
     """What the model is for."""
 
     blank: M
-    """Any model on the coordinates, with the trend that is wanted."""
+    """Any model on the coordinates, with the trend and the transform that are wanted."""
     domain: Domain
     targets: Sites | None
-    """A flat sample of them; None for the gaps."""
-    count: int
+    """A flat sample of the targets; None for the gaps."""
+    target_count: int
     """How many there are in each slice."""
-    continuous: bool
-    """Whether the data trace a continuous observation."""
-    order: int
+    derivative_order: int
     """That of the derivative which will be predicted."""
-    replicated: bool
+    is_continuous: bool
+    """Whether the data trace a continuous observation."""
+    has_replicates: bool
     """Whether a site has several values."""
     amount: Amount | None
     """None if no transform is to be chosen."""
     scale: str | None
     """None, "local" or "auto"."""
+    given: Mapping[str, M] | None = None
+    """The user's own candidates by name, in place of ours."""
 
 
-def choose(sample: Sample, job: Job[M], own: Mapping[str, M] | None = None) -> Fit[M]:
-    """The best of the `own` candidates, or of those that suit the job, fitted and calibrated."""
-    fitter, order = _fitter(sample, job.order), max(job.order, sample.order)
-    metric = fitter.start(job.blank)
-    targets = job.targets or among(fitter.window.groups[0].observations)
-    refined = refined_axes(fitter.window, metric, targets)
-    fitter = fitter.within(Bounds(SETTINGS.shortest, order=job.order)) if refined else fitter
-    holdout = Holdout.thinning(fitter.window, metric, refined) if refined else None
-    contours = on_contours(fitter.window.groups[0], metric)
-    offered = families(
-        job.domain, order, "traces" if job.continuous else "nodes" if holdout else "contours" if contours else "sites"
-    )
-    candidates = own or {one.name: _model(one, job, sample) for one in offered}
-    if trend := _exact_trend(fitter, job, metric, polynomials=not own):
-        return fitter.fit(next(iter(candidates.values())).replace(trend=trend))
+def choose_map(sample: Sample, job: MapJob[M]) -> Fit[M]:
+    """The best of the candidates that suit the job, fitted and calibrated."""
+    order = max(job.derivative_order, sample.order)
+    maker = MapCandidates(job.blank, job.domain, sample, order, job.has_replicates)
+    base = quick_fitter(sample, Bounds(order=job.derivative_order))
+    metric = base.start(job.blank)
+    exact_trend = _exact_trend(base, metric, job, maker)
 
-    if not holdout:
-        with contextlib.suppress(SolverError):
-            fitter.fit(next(iter(candidates.values())))  # which tells how near in one coordinate is near in another
-        holdout = Holdout.buffered(fitter.window, fitter.metric or metric, targets, contours)
-    validation = untransformed = Validation(fitter, holdout)
+    # Where the targets lie decides on the bounds of the fits, on the hold-out and on the candidates.
+    largest_group = base.window.groups[0]
+    targets = places_among(largest_group.observations) if job.targets is None else job.targets
+    units = units_of(largest_group, metric, targets)
+    refined = refined_axes(base.window, metric, targets)
+    if refined:
+        base = base.within(Bounds(FITS.shortest_length, order=job.derivative_order))
+    fitter = MapFitter(base, job.blank)
+    holdout: MapHoldout | None = CellHoldout.along(refined, fitter, metric) if refined else None
+    if holdout and exact_trend is None and holdout.training.base.is_flat(job.blank.trend, metric):
+        holdout = None  # All that varies lies in the cells between, so the candidates would have nothing to learn from.
+    candidates = _candidates(job, maker, between_nodes=holdout is not None, units=units)
+    if exact_trend is not None:
+        return fitter.fit(candidates[0].model.replace(trend=exact_trend))
 
-    tried: dict[str, Scored[M]] = {}
-    notes: list[str] = []
-    turning = [] if own else [one.name for one in offered if one.turns]
-    with progress.step("Fitting", len(candidates), "candidate") as advance:
-        for name, model in candidates.items():
-            first = next(iter(tried.values()), None)
-            try:
-                if first is None:
-                    scored = validation.run(model)
-                    validation, tried[name] = (
-                        transformed(validation, scored, job.amount, job.scale) if job.amount else (validation, scored)
-                    )
-                elif name not in turning or first.errors.effective_sites >= SETTINGS.direction:
-                    tried[name] = validation.run(model.replace(transform=first.fit.model.transform), first)
-            except (SolverError, np.linalg.LinAlgError):
-                notes.append(f"The candidate {name} was left out: its covariance is singular on these data.")
-            advance()
-    if not tried:
-        raise SolverError("The covariance of every candidate model is singular on these data. Give one with noise.")
+    first_fit = None
+    if holdout is None:
+        # The search for neighbours must know how near in one coordinate is near in another, which a first fit tells.
+        with contextlib.suppress(*SINGULAR):
+            first_fit = fitter.fit(candidates[0].model)
+        holdout = SiteHoldout(fitter, base.metric or metric, targets, units)
+    pipeline = Pipeline(holdout.training, holdout)
+    trials, notes = _trials(pipeline, candidates, first_fit, job, base.window)
 
-    doubtful = [one.name for one in offered if one.nugget and refined and not own]
-    best = _best(tried, {name: (name in doubtful) + _slowness(one, sample, job.count) for name, one in tried.items()})
-    if not (own or order or job.continuous):
-        with contextlib.suppress(SolverError, np.linalg.LinAlgError):
-            linear = linear_variogram(job.domain, sample.reach)
-            tried[linear.name] = untransformed.run(_model(linear, job, sample))
-            if tried[best].errors.is_far_worse(tried[linear.name].errors):
-                notes.append(f"The best candidate ({best}) did far worse around the targets than a linear variogram.")
-                notes += ["That has no transform, and so no bound at zero."] * (validation is not untransformed)
-                best, validation = linear.name, untransformed
-    fit, count = validation.final(tried[best]), len(tried[best].errors.errors)
-    fit = fit if job.replicated else fit.without_vanishing()
-    notes.append(f"The model ({best}) was chosen on {count:,} values withheld as {holdout.pattern}.")
-    if job.amount and fit.model.transform:
-        notes.append(f"The data are never negative, and the transform {fit.model.transform!r} was chosen for them.")
-    scores = {name: one.errors.rmse for name, one in tried.items()}
-    fit = replace(
-        fit, notes=(*fit.notes, *notes), scores=scores, outliers=validation.outliers(tried[best], fitter.window)
-    )
-    return calibrated(fit, validation, tried[best], job.scale)
+    name = _winner(trials, candidates, sample, job.target_count, refines_grid=bool(refined))
+    if not (job.given or order or job.is_continuous):
+        with contextlib.suppress(*SINGULAR):
+            trials[LINEAR_VARIOGRAM] = pipeline.trial(maker.linear_variogram())
+            if _is_far_worse(trials[name].errors, trials[LINEAR_VARIOGRAM].errors):
+                notes += _notes_on_giving_way(name, trials[name].fit, job)
+                name = LINEAR_VARIOGRAM
+    return _finished(name, trials, notes, holdout, sample, job)
 
 
-def _fitter(sample: Sample, order: int) -> Fitter:
-    tolerances = SETTINGS.tolerance, SETTINGS.tolerance / SETTINGS.sample
-    effort = Effort(SETTINGS.sample, SETTINGS.neighbours, *tolerances, starts=1, exact=0, prior=SETTINGS.prior)
-    return Fitter(sample, effort, Bounds(order=order))
+def _exact_trend(fitter: Fitter, metric: Kernel, job: MapJob[M], maker: MapCandidates[M]) -> Trend | None:
+    """A trend that alone is the data, if there is one. No candidate could then be fitted.
 
-
-def _model(family: Family, job: Job[M], sample: Sample) -> M:
-    """A nugget keeps the data as they are. Replicates, derivatives and cell means need noise in its place."""
-    if not (family.nugget or job.replicated):
-        return job.blank.replace(kernel=family.kernel)
-    cells = any(channel.sites.has_cells for channel in sample.groups[0].observations.channels)
-    if job.replicated or job.order or sample.order or cells:
-        noise = dict.fromkeys(sample.factors, "estimate") if sample.order else "estimate"
-        return job.blank.replace(kernel=family.kernel, noise=noise)
-    return job.blank.replace(kernel=family.kernel + Nugget())
-
-
-def _exact_trend(fitter: Fitter, job: Job[Any], metric: Kernel, polynomials: bool) -> Trend | None:
-    """The trend, or it made linear or quadratic, if that alone is the data. No candidate could then be fitted."""
-    trend: Trend = job.blank.trend
-    domain, drift = job.domain, terms_of(trend)[1:]
-    if fitter.is_flat(trend, metric):
-        return trend
-    if not (polynomials and fitter.sample.is_whole and terms_of(trend)):
-        return None
-    sloping: Trend = ("constant", *(Power(**{name: 1}) for name in domain.names if name != domain.round), *drift)
-    words: list[Trend] = [(word, *drift) if drift else word for word in ("linear", "quadratic")]
-    for trend in [sloping] if domain.round else words:
-        with contextlib.suppress(InputError):  # the sites may not determine it
-            if fitter.is_flat(trend, metric, SETTINGS.spare):
+    Besides the job's own trend, that may be one of the user's candidates', or else a plane or a parabola.
+    """
+    if fitter.is_flat(job.blank.trend, metric):
+        return job.blank.trend
+    if job.given:
+        trends = [model.trend for model in job.given.values() if model.trend != job.blank.trend]
+        spare = 1
+    else:
+        trends = maker.polynomial_trends() if fitter.sample.is_whole else []
+        spare = CANDIDATES.spare_values
+    for trend in trends:
+        with contextlib.suppress(InputError):  # The sites may not determine it.
+            if fitter.is_flat(trend, metric, spare):
                 return trend
     return None
 
 
-def _slowness(scored: Scored[Any], sample: Sample, targets: int) -> float:
-    """How many times the map's nominal time is trebled beyond a second. That comes from counts, not from a clock."""
-    observations, (kernel, noise, _) = sample.groups[0].observations, scored.fit.solved
-    if observations.size * (observations.size + targets) < _QUICK:
+def _candidates(
+    job: MapJob[M], maker: MapCandidates[M], between_nodes: bool, units: Sequence[HeldUnit]
+) -> list[Candidate[M]]:
+    if job.given:
+        return [Candidate(name, model) for name, model in job.given.items()]
+    if job.is_continuous:
+        return maker.between(Between.TRACES)
+    if between_nodes:
+        return maker.between(Between.NODES)
+    if CONTOUR_LINES in units:
+        return maker.between(Between.CONTOURS)
+    return maker.between(Between.SITES)
+
+
+def _trials(
+    pipeline: Pipeline, candidates: Sequence[Candidate[M]], first_fit: Fit[M] | None, job: MapJob[M], sample: Sample
+) -> tuple[dict[str, Trial[M]], list[str]]:
+    """The candidates' trials by name, and a note on each that is singular.
+
+    The first that can be fitted chooses the transform for all, and gives the others their starts. `first_fit` is that
+    of the first candidate, if it has been made already.
+    """
+    trials: dict[str, Trial[M]] = {}
+    notes = []
+    leader = None
+    with progress.step("Fitting", len(candidates), "candidate") as advance:
+        for candidate in candidates:
+            try:
+                if leader is None:
+                    fit = first_fit if candidate is candidates[0] else None
+                    trial = pipeline.trial(candidate.model) if fit is None else pipeline.tested(fit)
+                    leader = _with_best_transform(pipeline, trial, job, sample)
+                    trials[candidate.name] = leader
+                elif not candidate.has_direction or leader.errors.effective_sites >= CANDIDATES.sites_for_direction:
+                    model = candidate.model.replace(transform=leader.fit.model.transform)
+                    trials[candidate.name] = pipeline.trial(model, like=leader.fit)
+            except SINGULAR:
+                notes.append(f"The candidate {candidate.name} was left out: its covariance is singular on these data.")
+            advance()
+    if not trials:
+        raise SolverError("The covariance of every candidate model is singular on these data. Give one with noise.")
+    return trials, notes
+
+
+def _with_best_transform(pipeline: Pipeline, trial: Trial[M], job: MapJob[M], sample: Sample) -> Trial[M]:
+    values = np.concatenate([group.values.ravel() for group in sample.groups])
+    offer = transforms_for(job.amount, values, trial.errors)
+    return pipeline.with_best_transform(trial, offer, job.scale)
+
+
+def _winner(
+    trials: Mapping[str, Trial[M]], candidates: Sequence[Candidate[M]], sample: Sample, targets: int, refines_grid: bool
+) -> str:
+    """By the RMSE. A candidate must win by a margin if its map is slow, or if it has a nugget and a grid is refined."""
+    with_nugget = {candidate.name for candidate in candidates if candidate.has_nugget}
+    scores = {}
+    for name, trial in trials.items():
+        margins = _slowdowns(trial.fit, sample, targets)
+        if refines_grid and name in with_nugget:
+            margins += 1
+        scores[name] = Score(trial.errors.rmse, 1 + COMPARISON.margin * margins, trial.fit.parameters)
+    first = next(iter(trials.values()))
+    return best_by_rmse(scores, first.errors.effective_sites)
+
+
+def _slowdowns(fit: Fit[M], sample: Sample, targets: int) -> float:
+    """How many slowdowns the nominal time of this model's map lies beyond the time that is free."""
+    observations = sample.groups[0].observations
+    covariances = observations.size * (observations.size + targets)
+    if covariances < _COVARIANCES_PER_SECOND * COMPARISON.free_seconds:
         return 0.0
-    kernel = sample.for_engine(scored.fit.without_vanishing().model.kernel)
+    kernel = sample.for_engine(fit.without_vanishing().model.kernel)
+    _, noise, _ = solved_form(fit)
     plan = solvers.choose(solvers.Structure(kernel, with_noise(observations, noise)), targets=targets)
-    seconds = _NEIGHBOURHOOD * (targets + observations.size) if plan is None else plan.cost.seconds(targets)
-    return math.log(max(seconds, 1.0), 3)
+    neighbourhoods = targets + observations.size
+    seconds = _SECONDS_PER_NEIGHBOURHOOD * neighbourhoods if plan is None else plan.cost.seconds(targets)
+    return math.log(max(seconds / COMPARISON.free_seconds, 1.0), COMPARISON.slowdown)
 
 
-def _best(tried: Mapping[str, Scored[M]], margins: Mapping[str, float]) -> str:
-    """By Akaike's criterion on the withheld errors. No candidate gains by having fewer parameters than the first."""
-    first = next(iter(tried.values()))
+def _is_far_worse(winner: Errors, yardstick: Errors) -> bool:
+    """Whether the winner's RMSE around the targets is, by more than chance would make it."""
+    winner_around = winner.in_data_units[winner.is_around_targets]
+    yardstick_around = yardstick.in_data_units[yardstick.is_around_targets]
+    chance = 1 / math.sqrt(max(len(winner_around), 1))
+    scores = {
+        "winner": Score(root_mean_square(winner_around)),
+        "yardstick": Score(root_mean_square(yardstick_around), handicap=COMPARISON.far_worse + chance),
+    }
+    return best_by_rmse(scores) == "yardstick"
 
-    def score(name: str) -> float:
-        rmse = (tried[name].errors.rmse or 1e-300) * (1 + SETTINGS.margin * margins[name])
-        parameters = max(tried[name].fit.parameters, first.fit.parameters)
-        return 2 * first.errors.effective_sites * math.log(rmse) + 2 * parameters
 
-    return min(tried, key=score)
+def _notes_on_giving_way(name: str, fit: Fit[M], job: MapJob[M]) -> list[str]:
+    notes = [f"The best candidate ({name}) did far worse around the targets than a linear variogram."]
+    if fit.model.transform != job.blank.transform:
+        notes.append("That has no transform, and so no bound at zero.")
+    return notes
+
+
+def _finished(
+    name: str, trials: Mapping[str, Trial[M]], notes: Sequence[str], holdout: MapHoldout, sample: Sample, job: MapJob[M]
+) -> Fit[M]:
+    """The winner, fitted to the whole sample and calibrated, with all that its report says."""
+    winner = trials[name]
+    fit = holdout.final_fit(winner.fit)
+    if not job.has_replicates:  # They need their noise, however small it is.
+        fit = fit.without_vanishing()
+    chosen = f"The model ({name}) was chosen on {winner.evidence}."
+    fit = with_notes(fit, *notes, chosen, *transform_notes(job.amount, fit.model))
+    scores = {candidate: trial.errors.rmse for candidate, trial in trials.items()}
+    fit = replace(fit, scores=scores, outliers=holdout.outliers(winner.fit, winner.errors))
+    means = sum(len(group.values) for group in sample.groups)
+    return calibrated(fit, winner, job.scale, values=sample.size, estimated=fit.parameters + means)

@@ -3,200 +3,160 @@
 from __future__ import annotations
 
 import contextlib
-import math
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Generic
 
 import numpy as np
 
 from fieldblup import progress
-from fieldblup.errors import SolverError
-from fieldblup.fitting.fitter import Effort, Fitter
 from fieldblup.fitting.parameters import Bounds, M
 from fieldblup.fitting.report import Fit
-from fieldblup.fitting.sample import Sample, with_noise
+from fieldblup.fitting.sample import Sample
 from fieldblup.kriging.basis import UndeterminedTrend
-from fieldblup.kriging.local import LocalBlup
-from fieldblup.kriging.near.conditionals import Noise
-from fieldblup.kriging.near.neighbourhoods import Neighbourhoods, runs
-from fieldblup.kriging.near.search import Search, without_repeats
-from fieldblup.kriging.solvers import Structure
+from fieldblup.kriging.near.neighbours import Tree, embed
 from fieldblup.kriging.stack import Group
-from fieldblup.linalg.arrays import Array
 from fieldblup.measures.sites import Sites
 from fieldblup.model.kernels import Kernel, Sum, Term
 from fieldblup.model.kernels.coregional import Coregional
 from fieldblup.model.transforms import Transform
-from fieldblup.selection.calibration import uncertainty
-from fieldblup.selection.holdouts.errors import Errors
-from fieldblup.selection.settings import SETTINGS
-
-NEIGHBOURS = 16
-"""Of the first variable, for a withheld value, and for a map that would take too long with all observations."""
-_SAME = 1e-9
-"""The distance, in lengths of the kernel, within which two sites are one."""
-_WITHHELD = 500
-_BUFFER = 300
-"""The most observations of a variable that are left out around a withheld value."""
-_SPARE = 300
-"""The least number of a dense variable's observations, besides those next to the first's, that a fit uses."""
+from fieldblup.selection.calibration import calibrated
+from fieldblup.selection.candidates.domain import Domain
+from fieldblup.selection.candidates.secondary import joint_kernels
+from fieldblup.selection.comparison import Score, best_by_crps, best_by_likelihood, best_by_rmse, crps_gain
+from fieldblup.selection.fits import quick_fitter
+from fieldblup.selection.holdouts.errors import Errors, at_common_values, root_mean_square
+from fieldblup.selection.holdouts.secondary import SecondaryHoldout, gaps_of_first
+from fieldblup.selection.pipeline import SINGULAR, Trial, with_notes
+from fieldblup.selection.settings import SECONDARY
 
 
 @dataclass(frozen=True)
-class Task(Generic[M]):
+class SecondaryJob(Generic[M]):
     """What the other variables are to beat, and where."""
 
+    blank: M
+    """Any model of all the variables, with their trends, noise and transforms."""
     variables: Coregional
+    domain: Domain
     alone: M
-    """The model of the first variable by itself."""
+    """The fitted model of the first variable by itself."""
     transform: Transform
     """That of the first variable."""
     targets: Sites | None
-    """A flat sample of them; None for the first variable's gaps."""
-    own: int
-    """How many of the sites, from the first on, are that variable's own, with or without a value."""
+    """A flat sample of the targets; None for the first variable's gaps."""
+    own_sites: int
+    """How many of the sites, from the first on, are the first variable's own, with or without a value."""
 
 
-class _Trial:
-    """Values of the first variable, withheld with all that lies nearer to them than it does to a target."""
+@dataclass(frozen=True)
+class Verdict(Generic[M]):
+    """Whether the other variables are used."""
 
-    def __init__(self, group: Group, task: Task[M], metric: Kernel, count: int) -> None:
-        sites, rng = group.observations.sites, np.random.default_rng(0)
-        codes, points = sites[task.variables.name].at, metric.embed(sites)
-        rows, targets = rng.permutation(np.flatnonzero(codes == 0))[:count], task.targets or _gaps(group, task.own)
-        ahead = None if targets is None else metric.embed(targets)[rng.integers(targets.size, size=len(rows))]
-        index: list[Array] = []
-        for code in np.unique(codes):
-            members = np.flatnonzero(codes == code)
-            near, buffer = Neighbourhoods(metric, sites.take(members), np.array(0.0)), np.full(len(rows), _SAME)
-            if ahead is not None:
-                buffer = np.linalg.norm(points[members[near.nearest(ahead, 1)[0]]] - ahead, axis=-1)
-                buffer = np.where(buffer > _SAME, buffer * (1 - 1e-6), _SAME * (code == 0))
-            found = members[near.nearest(points[rows], _BUFFER + NEIGHBOURS)]
-            distances = np.linalg.norm(points[found] - points[rows], axis=-1)
-            buffer = np.minimum(buffer, np.maximum(distances[min(_BUFFER, len(members) // 2)], _SAME))
-            ranks = (distances < buffer).sum(axis=0) + np.arange(NEIGHBOURS // (2 if code else 1))[:, None]
-            kept = np.where(ranks < len(found), np.take_along_axis(found, ranks.clip(max=len(found) - 1), axis=0), -1)
-            if code:
-                twins = members[near.nearest(points[index[0].ravel()], 1)].reshape(index[0].shape)
-                outside = np.linalg.norm(points[twins] - points[rows], axis=-1) >= buffer
-                kept = without_repeats(np.concatenate([kept, np.where(outside & (index[0] >= 0), twins, -1)]))
-            index.append(kept)
-        used = np.zeros(sites.size + 1, dtype=bool)
-        used[np.vstack([*index, rows])] = True
-        place = np.append(np.cumsum(used[:-1]) - 1, -1)
-        self.sites = rows
-        self.group, self.rows, self.index = group.keeping(used[:-1]), place[rows], [place[one] for one in index]
-
-    def errors(self, sample: Sample, kernel: Kernel, noise: Noise, together: bool) -> Sequence[Array]:
-        """The values, errors, standard errors and sites. Where the neighbours cannot tell the trend, NaN."""
-        observations, values = with_noise(self.group.observations, noise), self.group.values
-        local = LocalBlup(Structure(kernel, observations), sample.trend, Search(1))
-        index, parts = np.concatenate(self.index if together else self.index[:1]), []
-        for run in runs(len(self.rows), len(index) * max(len(index), len(values))):
-            rows = self.rows[run]
-            used, weights, missed, variance = local.weights(observations.sites.take(rows), index[:, run])
-            errors = values[:, rows] - np.einsum("bkm,km->bm", values[:, used], weights)
-            variance = variance + np.broadcast_to(observations.noise, observations.size)[rows]
-            spread = np.sqrt(np.where(missed.any(axis=0) | (variance <= 0), np.nan, variance))
-            parts.append([one.ravel() for one in np.broadcast_arrays(values[:, rows], errors, spread, self.sites[run])])
-        return [np.concatenate(side) for side in zip(*parts, strict=True)]
+    fit: Fit[M] | None
+    """The joint model, fitted and calibrated; None if they are not used."""
+    reason: str
+    """Half a sentence for the notes."""
 
 
-def _gaps(group: Group, own: int) -> Sites | None:
-    """The first variable's; or, if it has none, the sites that only the others have."""
-    (channel,) = group.observations.channels
-    if channel.present is None or not len(gaps := np.flatnonzero(~channel.present[0])):
+def choose_secondary(sample: Sample, job: SecondaryJob[M]) -> Verdict[M]:
+    """The likeliest joint model, if it predicts withheld values of the first variable clearly better."""
+    coordinate = job.variables.name
+    variable_count = len(job.variables.labels)
+    groups = [g for g in sample.groups if len(np.unique(g.observations.sites[coordinate].at)) == variable_count]
+    if not groups:
+        return Verdict(None, "no slice that was read has all the variables")
+    sample = replace(sample, groups=groups)
+    metric = sample.for_engine(job.alone.kernel)
+    likeliest = _likeliest(sample, metric, job)
+    if likeliest is None:
+        return Verdict(None, "no joint model could be fitted")
+    name, fit = likeliest
+
+    # The first variable alone is judged under its own model and under the joint one, and the better of the two counts.
+    targets = [gaps_of_first(group, job.own_sites) if job.targets is None else job.targets for group in groups]
+    holdout = SecondaryHoldout.of(sample, coordinate, metric, targets, job.transform)
+    first_only = holdout.without_others()
+    try:
+        errors = [holdout.errors(fit), first_only.errors(fit), first_only.errors_under(metric, {(): job.alone.noise})]
+    except UndeterminedTrend:
+        return Verdict(None, "the withheld values cannot tell the trend")
+    joint, *rivals = at_common_values(errors)
+    if len(joint) < SECONDARY.least_withheld:
+        return Verdict(None, "too few values could be withheld to tell")
+    rival = rivals[best_by_crps(rivals, favour_first=False)]
+
+    gain = crps_gain(joint, rival)
+    evidence = f"{len(joint):,} withheld values, {holdout.pattern}"
+    cross_covariances = (variable_count - 1) * len(fit.model.kernel.terms)
+    if not _is_clearly_better(joint, rival, cross_covariances):
+        return Verdict(None, f"they changed the CRPS by {-gain:+.1%}, which is no clear gain, on {evidence}")
+
+    trial = Trial(fit, joint, holdout)
+    fit = replace(fit, scores={"together": joint.rmse, "alone": rival.rmse})
+    fit = with_notes(fit, f"The joint model ({name}) was chosen by its likelihood.")
+    first_values = sum(int((g.observations.sites[coordinate].at == 0).sum()) * len(g.values) for g in groups)
+    fit = calibrated(fit, trial, scale=None, values=first_values, estimated=fit.parameters / variable_count)
+    fit = replace(fit, model=fit.model.replace(kernel=_with_sills_in_matrices(fit.model.kernel)))
+    return Verdict(fit, f"they lowered the CRPS by {gain:.1%} on {evidence}")
+
+
+def _likeliest(sample: Sample, metric: Kernel, job: SecondaryJob[M]) -> tuple[str, Fit[M]] | None:
+    """The name and the fit of the best candidate by its likelihood. None if none can be fitted."""
+    balanced = replace(sample, groups=[_balanced(group, job.variables.name, metric) for group in sample.groups])
+    fitter = quick_fitter(balanced, Bounds(), SECONDARY.fit_neighbours)
+    kernels = joint_kernels(job.variables, job.alone.kernel, job.domain)
+    fits = {}
+    with progress.step("Fitting together", len(kernels), "candidate") as advance:
+        for name, kernel in kernels.items():
+            with contextlib.suppress(*SINGULAR):
+                fit = fitter.fit(job.blank.replace(kernel=kernel))
+                if fit.solved is not None:
+                    fits[name] = fit
+            advance()
+    if not fits:
         return None
-    gaps = gaps[gaps < own] if gaps[0] < own else gaps
-    return channel.sites.take(np.unravel_index(np.random.default_rng(0).choice(gaps, _WITHHELD), channel.sites.shape))
+    name = best_by_likelihood(fits, fitter.likelihood(job.blank.trend, metric).share)
+    return name, fits[name]
 
 
-def _balanced(group: Group, name: str, metric: Kernel) -> Group:
-    """A variable that is far denser than the first would leave that no part in a fit, so it is thinned."""
-    sites, rng = group.observations.sites, np.random.default_rng(0)
-    codes, keep = sites[name].at, np.ones(sites.size, dtype=bool)
-    first = metric.embed(sites.take(codes == 0))
+def _balanced(group: Group, coordinate: str, metric: Kernel) -> Group:
+    """A variable that is far denser than the first would leave the first no part in a fit, so it is thinned."""
+    rng = np.random.default_rng(0)
+    sites = group.observations.sites
+    codes = sites[coordinate].at
+    first_points = embed(metric, sites.take(codes == 0))
+    spread_count = max(len(first_points), SECONDARY.spread_values)
+    keep = np.ones(sites.size, dtype=bool)
     for code in np.unique(codes[codes > 0]):
-        members, spare = np.flatnonzero(codes == code), max(len(first), _SPARE)
-        if len(members) > 2 * len(first) + spare:
+        members = np.flatnonzero(codes == code)
+        if len(members) > SECONDARY.paired * len(first_points) + spread_count:
+            paired = Tree.of(metric, sites.take(members)).nearest(first_points, SECONDARY.paired).neighbours
             keep[members] = False
-            keep[rng.choice(members, spare, replace=False)] = True
-            keep[members[Neighbourhoods(metric, sites.take(members), np.array(0.0)).nearest(first, 2)]] = True
+            keep[rng.choice(members, spread_count, replace=False)] = True
+            keep[members[paired]] = True
     return group if keep.all() else group.keeping(keep)
 
 
-def together(sample: Sample, task: Task[M], candidates: Mapping[str, M]) -> tuple[Fit[M] | None, str]:
-    """The best candidate, fitted and calibrated, or None if it is not clearly better; and a note that says which."""
-    name, metric = task.variables.name, sample.for_engine(task.alone.kernel)
-    count = len(task.variables.labels)
-    groups = [one for one in sample.groups if len(np.unique(one.observations.sites[name].at)) == count]
-    if not groups:
-        return None, "no slice that was read has all the variables"
-    sample = replace(sample, groups=groups)
-    each = max(_WITHHELD // len(groups), 1)
-    trials = [_Trial(group, task, metric, each) for group in groups]
+def _is_clearly_better(joint: Errors, rival: Errors, cross_covariances: int) -> bool:
+    """It must win by both measures. The fit has seen the withheld values, so its further parameters have a price.
 
-    def tried(kernel: Kernel, noise: Noise, joint: bool) -> list[Array]:
-        found = [trial.errors(sample, kernel, noise, joint) for trial in trials]
-        return [np.concatenate(side) for side in zip(*found, strict=True)]
+    The RMSE is that on the scale that was kriged, where no single large value rules it.
+    """
+    scores = {
+        "alone": Score(root_mean_square(rival.errors)),
+        "together": Score(root_mean_square(joint.errors), parameters=cross_covariances),
+    }
+    sites = len(np.unique(joint.sites))
+    return best_by_rmse(scores, sites) == "together" and best_by_crps([rival, joint]) == 1
 
-    tolerances = SETTINGS.tolerance, SETTINGS.tolerance / SETTINGS.sample
-    effort = Effort(SETTINGS.sample, 30, *tolerances, starts=1, exact=0, prior=SETTINGS.prior)
-    balanced = replace(sample, groups=[_balanced(group, name, metric) for group in groups])
-    fitter, fits = Fitter(balanced, effort, Bounds()), dict[str, Fit[M]]()
-    with progress.step("Fitting together", len(candidates), "candidate") as advance:
-        for label, model in candidates.items():
-            with contextlib.suppress(SolverError, np.linalg.LinAlgError):
-                fits[label] = fitter.fit(model)
-            advance()
-    if not (fits := {label: fit for label, fit in fits.items() if fit.solved}):
-        return None, "no joint model could be fitted"
-    share = fitter.likelihood(next(iter(candidates.values())).trend, metric).share
-    label = min(fits, key=lambda one: 2 * fits[one].parameters - 2 * share * fits[one].log_likelihood)
-    fit = fits[label]
-    kernel, noise, _ = fit.solved
-    try:
-        found = [tried(kernel, noise, True), tried(kernel, noise, False), tried(metric, {(): task.alone.noise}, False)]
-    except UndeterminedTrend:
-        return None, "the withheld values cannot tell the trend"
-    if len(known := np.flatnonzero(np.isfinite([one[2] for one in found]).all(axis=0))) < 3:
-        return None, "too few values could be withheld to tell"
-    joint, *rivals = (
-        Errors(task.transform, values[known], errors[known], spread[known], sites[known], known >= 0)
-        for values, errors, spread, sites in found
-    )
-    rival = min(rivals, key=lambda one: one.crps.sum())
-    gain = 1 - joint.crps.sum() / (rival.crps.sum() or 1.0)
-    evidence = f"{len(joint.errors):,} withheld values, with the other variables as near to them as to the targets"
-    if not _is_better(joint, rival, (count - 1) * len(fit.model.kernel.terms)):
-        return None, f"they changed the CRPS by {-gain:+.1%}, which is no clear gain, on {evidence}"
-    size = sum(int((one.observations.sites[name].at == 0).sum()) * len(one.values) for one in groups)
-    factor = joint.calibration() * uncertainty((size - fit.parameters / count) / 2)
-    notes = [*fit.notes, f"The joint model ({label}) was chosen by its likelihood."]
-    if factor != 1:
-        notes.append(
-            f"The error variance was multiplied by {factor:.3g}: the 95% intervals covered {joint.coverage:.1%} of the "
-            f"withheld values, and the model rests on {size:,} values of {task.variables.labels[0]!r}."
+
+def _with_sills_in_matrices(kernel: Kernel) -> Kernel:
+    """The same kernel with 1 for each term's variance, so that its matrices show the covariances themselves."""
+    terms = []
+    for term in kernel.terms:
+        factors = tuple(
+            factor.replace(matrix=term.sill * factor.sills) if isinstance(factor, Coregional) else factor
+            for factor in term.factors
         )
-    scores = {"together": joint.rmse, "alone": rival.rmse}
-    return replace(
-        _scaled(fit, factor), notes=tuple(notes), scores=scores
-    ), f"they lowered the CRPS by {gain:.1%} on {evidence}"
-
-
-def _is_better(joint: Errors, rival: Errors, parameters: int) -> bool:
-    """Beyond chance, and by more than Akaike's price of the covariances, since the fit has seen the withheld values."""
-    squares = [float(one.errors @ one.errors) or 1e-300 for one in (rival, joint)]
-    evidence = len(np.unique(joint.sites)) * math.log(squares[0] / squares[1])
-    return evidence > 2 * parameters and joint.is_gain(rival.crps - joint.crps)
-
-
-def _scaled(fit: Fit[M], factor: float) -> Fit[M]:
-    """With the factor in the matrices."""
-    model, terms = fit.scaled(factor).model, []
-    for term in model.kernel.terms:
-        factors = (f.replace(matrix=term.sill * f.sills) if isinstance(f, Coregional) else f for f in term.factors)
-        terms.append(Term(1.0, tuple(factors)))
-    return replace(fit, model=model.replace(kernel=Sum(terms)))
+        terms.append(Term(1.0, factors))
+    return Sum(terms)

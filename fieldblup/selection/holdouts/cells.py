@@ -1,106 +1,107 @@
-"""Observations withheld, and predicted from as far away as the targets are from the data."""
+"""The hold-out for refining a grid: the same job one size larger.
+
+The candidates see only every second cell, and predict the cells between.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from fieldblup.fitting.sample import Sample
-from fieldblup.kriging.near.conditionals import Conditionals
-from fieldblup.kriging.near.terms import Grid, shuffled
-from fieldblup.kriging.observations import Observations
+from fieldblup.kriging.near.terms import Grid, Terms
+from fieldblup.kriging.scale.local_scale import LocalScale
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.sites import Sites
 from fieldblup.model.kernels import Kernel
-from fieldblup.selection.holdouts.sites import Buffers, new_stations
-from fieldblup.selection.settings import SETTINGS
+from fieldblup.selection.fits import MapFitter
+from fieldblup.selection.holdouts.conditional import MapHoldout
+from fieldblup.selection.settings import FITS, HOLDOUT
+
+_ON_NODE = 1e-6
+"""A target within so many steps of a node lies on it, up to rounding."""
 
 
 def refined_axes(sample: Sample, metric: Kernel, targets: Sites | None) -> list[str]:
     """The axes along which targets lie between the nodes of a grid; none unless most are within a step of a value."""
-    if targets is None or (grid := Grid.of(sample.groups[0].observations, metric)) is None:
+    if targets is None:
         return []
-    ranks = {name: np.searchsorted((at[1:] + at[:-1]) / 2, targets[name].at) for name, at in grid.axes.items()}
-    steps = {
-        name: abs(at[ranks[name]] - targets[name].at) / sample.reach[name].spacing for name, at in grid.axes.items()
-    }
-    close = (np.max(list(steps.values()), axis=0) < 1) & (grid.table[tuple(ranks.values())] >= 0)
-    return [name for name, step in steps.items() if step.max() > 1e-6] if close.mean() > 0.5 else []
+    grid = Grid.of(sample.groups[0].observations, metric)
+    if grid is None:
+        return []
+    nearest_nodes = []
+    steps_away = {}
+    for name, nodes in grid.axes.items():
+        midpoints = (nodes[1:] + nodes[:-1]) / 2
+        nearest = np.searchsorted(midpoints, targets[name].at)
+        nearest_nodes.append(nearest)
+        steps_away[name] = abs(nodes[nearest] - targets[name].at) / sample.reach[name].spacing
+    is_near_node = np.max(list(steps_away.values()), axis=0) < 1
+    has_value = grid.table[tuple(nearest_nodes)] >= 0
+    if (is_near_node & has_value).mean() <= HOLDOUT.majority:
+        return []
+    return [name for name, steps in steps_away.items() if steps.max() > _ON_NODE]
 
 
-@dataclass(frozen=True, eq=False)
-class Holdout:
-    """Withheld observations of each group of a sample, with the neighbours that predict them."""
+class _Thinning(NamedTuple):
+    """One group of slices, thinned."""
 
-    pattern: str
-    conditionals: Conditionals
-    around: Sequence[Array]
-    """Which lie around the targets."""
-    buffers: Sequence[Array | float]
-    """How far each is from its nearest neighbour, in spacings of the data."""
-    kept: Sequence[Array] = ()
-    """The observations that candidates are fitted to, if those are not all."""
+    is_kept: Array
+    """For each observation, whether the candidates see it."""
+    terms: Terms
+    """A sample of the others, each with its neighbours among those that are kept."""
+
+
+class CellHoldout(MapHoldout):
+    pattern = "as the cells between every second one"
 
     @classmethod
-    def thinning(cls, sample: Sample, metric: Kernel, axes: Sequence[str]) -> Holdout | None:
-        """The job one size larger: candidates that know every second cell alone refine those. None on a small grid."""
-        terms, kept = [], []
+    def along(cls, axes: Sequence[str], fitter: MapFitter, metric: Kernel) -> CellHoldout | None:
+        """Thinned along some axes. None if a group of slices is no grid, or if too little would be left."""
+        sample = fitter.base.window
+        thinnings = []
+        kept_values = 0
         for group in sample.groups:
-            if (grid := Grid.of(group.observations, metric)) is None:
+            grid = Grid.of(group.observations, metric)
+            thinning = None if grid is None else _thinned(grid, axes, HOLDOUT.values / len(sample.groups))
+            if thinning is None:
                 return None
-            thinned = np.array([[name in axes and len(at) > 4] for name, at in grid.axes.items()])
-            between = (grid.ranks % 2 * thinned).any(axis=0)
-            inside = (~thinned | (grid.ranks <= (np.array(grid.shape)[:, None] - 1) // 2 * 2)).all(axis=0)
-            if not (between & inside).any() or between.all():
-                return None
-
-            def is_kept(offsets: Array, parity: Array, thinned: Array = thinned) -> Array:
-                return np.asarray(~((offsets + parity) % 2 * thinned).any(axis=0))
-
-            chance = (between & inside) * SETTINGS.sample / len(sample.groups) / between.sum()
-            terms.append(grid.terms(chance, np.ones(len(chance), int), is_kept, SETTINGS.neighbours))
-            kept.append(np.zeros(len(between), dtype=bool))
-            kept[-1][grid.observed] = ~between
-        if sum(keep.sum() * len(g.values) for keep, g in zip(kept, sample.groups, strict=True)) < SETTINGS.thinned:
+            thinnings.append(thinning)
+            kept_values += thinning.is_kept.sum() * len(group.values)
+        if kept_values < HOLDOUT.least_cells:
             return None
-        conditionals = Conditionals([group.observations for group in sample.groups], terms)
-        around = [np.ones(len(one.system), dtype=bool) for one in terms]
-        return cls("the cells between every second one", conditionals, around, [0.0] * len(terms), kept)
 
-    @classmethod
-    def buffered(cls, sample: Sample, metric: Kernel, targets: Sites | None, contours: bool) -> Holdout:
-        """Single sites, each without those neighbours that a target would lack. None stands for the gaps."""
-        parts, stations = [], new_stations(sample.groups[0].observations, targets)
-        for group in sample.groups:
-            buffers = Buffers(group, metric, 1 + SETTINGS.sample // len(sample.groups), contours, stations)
-            own = _gaps(group.observations) if targets is None else targets
-            parts.append((*buffers.terms(own), buffers.around(own)))
-        terms, distances, around = zip(*parts, strict=True)
-        unit = "whole contour lines" if contours else "whole stations" if stations else "single sites"
-        pattern = f"{unit}, as far from the others as the targets are"
-        return cls(pattern, Conditionals([group.observations for group in sample.groups], terms), around, distances)
+        kept = [group.keeping(thinning.is_kept) for group, thinning in zip(sample.groups, thinnings, strict=True)]
+        terms = [thinning.terms for thinning in thinnings]
+        everywhere = [np.array(True)] * len(terms)
+        return cls(fitter, fitter.on(replace(sample, groups=kept)), terms, is_around_targets=everywhere)
 
-    def training(self, sample: Sample) -> Sample:
-        """What is left of the sample."""
-        pairs = zip(sample.groups, self.kept, strict=True)
-        return replace(sample, groups=[group.keeping(keep) for group, keep in pairs])
+    def _at_withheld(self, scale: LocalScale, group: int) -> Array:
+        sites = self._fitter.base.window.groups[group].observations.sites
+        return scale.at(sites.take(self._withheld[group]))
 
 
-def among(observations: Observations) -> Sites | None:
-    """Places among the data, each between three sites, as the targets of a job that names none and has no gaps."""
-    if observations.channels[0].present is not None:
+def _thinned(grid: Grid, axes: Sequence[str], count: float) -> _Thinning | None:
+    """With about `count` systems. None if no cell lies between two that are kept."""
+    is_thinned = np.array([[name in axes and len(nodes) >= HOLDOUT.least_nodes] for name, nodes in grid.axes.items()])
+
+    def are_kept(ranks: Array) -> Array:
+        """Which cells have an even rank along every thinned axis. The `ranks` have a row for each axis."""
+        return np.asarray(~((ranks % 2 == 1) & is_thinned).any(axis=0))
+
+    is_between = ~are_kept(grid.ranks)
+    last_kept_rank = (np.array(grid.shape)[:, None] - 1) // 2 * 2
+    is_beyond = (is_thinned & (grid.ranks > last_kept_rank)).any(axis=0)
+    is_scored = is_between & ~is_beyond
+    if not is_scored.any() or is_between.all():
         return None
-    sites, rng = observations.channels[0].sites.flat(), np.random.default_rng(0)
-    corners = sites.take(shuffled(sites)[rng.integers(sites.size, size=(SETTINGS.sample, 3))])
-    shares = rng.dirichlet(np.ones(3), SETTINGS.sample)
-    return Sites.points(**{name: (corners[name].at * shares).sum(axis=1) for name in sites.names})
 
-
-def _gaps(observations: Observations) -> Sites | None:
-    channel = observations.channels[0]
-    if channel.present is None:
-        return None
-    gaps = channel.sites.select(channel.sites.names).take(~channel.present, channel.present.shape)
-    return gaps.take(shuffled(gaps)[: SETTINGS.sample])
+    chance = np.where(is_scored, count / is_between.sum(), 0.0)
+    strides = np.ones(len(chance), dtype=int)
+    terms = grid.terms(chance, strides, lambda offsets, parity: are_kept(offsets + parity), FITS.neighbours)
+    is_kept = np.zeros(len(is_between), dtype=bool)
+    is_kept[grid.observed] = ~is_between
+    return _Thinning(is_kept, terms)

@@ -1,121 +1,141 @@
-"""A candidate, fitted and then tried on the withheld observations."""
+"""The hold-outs of a map, in which each withheld value is predicted from a few neighbours.
+
+`cells` and `sites` choose the values and their neighbours. What follows from those is the same for both, and is here.
+"""
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Generic
+from dataclasses import replace
 
 import numpy as np
 
-from fieldblup.fitting.fitter import Fitter
 from fieldblup.fitting.parameters import M
 from fieldblup.fitting.report import Fit
-from fieldblup.fitting.sample import Sample, with_noise
+from fieldblup.fitting.sample import with_noise
 from fieldblup.fitting.vecchia import Rows
-from fieldblup.kriging.near.conditionals import Whitening
+from fieldblup.kriging.near.conditionals import Conditionals, Whitening
+from fieldblup.kriging.near.terms import Terms
 from fieldblup.kriging.scale.local_scale import LocalScale
+from fieldblup.kriging.stack import Group
 from fieldblup.linalg.arrays import Array
 from fieldblup.model.transforms import transform_of
 from fieldblup.model.trend import Trend
-from fieldblup.selection.holdouts.cells import Holdout
-from fieldblup.selection.holdouts.errors import Errors
+from fieldblup.selection.fits import MapFitter
+from fieldblup.selection.holdouts.errors import Errors, Holdout, solved_form
 from fieldblup.validation.outliers import outliers
 
-
-@dataclass(frozen=True, eq=False)
-class Scored(Generic[M]):
-    fit: Fit[M]
-    errors: Errors
-    known: Array
-    """Which of the withheld values the others could predict, and so are among the errors."""
+_NO_FREEDOM = 1e-6
+"""A value whose leverage is so near to 1 is needed for the trend, and the others cannot predict it."""
 
 
-class Validation:
-    """One hold-out, of the values as one transform makes them."""
+class MapHoldout(Holdout):
+    """Withheld observations of each group of slices, with the neighbours that predict them.
 
-    def __init__(self, fitter: Fitter, holdout: Holdout, training: Fitter | None = None) -> None:
-        self.fitter, self.holdout = fitter, holdout
-        self._training = training or (fitter.on(holdout.training(fitter.window)) if holdout.kept else fitter)
-        self._rows: dict[Trend, Rows] = {}
-        self._local: dict[Scored[Any], Errors] = {}
+    Arrays over all the withheld values go through the groups, within a group through the observations, and for each
+    observation through the slices.
+    """
 
-    def under(self, transform: Any) -> Validation:
-        forward = transform_of(transform).forward
-        training = None if self._training is self.fitter else self._training.transformed(forward)
-        return Validation(self.fitter.transformed(forward), self.holdout, training)
+    def __init__(
+        self, fitter: MapFitter, training: MapFitter, terms: Sequence[Terms], is_around_targets: Sequence[Array]
+    ) -> None:
+        """The `fitter` has the whole sample, and `training` that part of it which the candidates may see."""
+        self.training = training
+        self._fitter = fitter
+        groups = fitter.base.window.groups
+        self._conditionals = Conditionals([group.observations for group in groups], terms)
+        self._withheld = [group_terms.index[-1] for group_terms in terms]
+        self._shapes = [(len(group.values), len(rows)) for group, rows in zip(groups, self._withheld, strict=True)]
+        self._sites = self._joined(self._withheld)
+        self._is_around_targets = self._joined(is_around_targets)
+        self._rows: dict[tuple[object, Trend], Rows] = {}
+        """The data of the neighbourhoods under each transform and trend, which the candidates share."""
 
-    def run(self, model: M, like: Scored[M] | None = None) -> Scored[M]:
-        return self.scored(self._training.fit(model, None if like is None else like.fit))
+    def errors(self, fit: Fit[M]) -> Errors:
+        """The trend is estimated once, with the withheld values, whose influence on it is then taken out again.
 
-    def final(self, scored: Scored[M]) -> Fit[M]:
-        """The fit to the whole sample."""
-        return scored.fit if self._training is self.fitter else self.fitter.fit(scored.fit.given, scored.fit)
+        For a value with the standardised residual r, the kriging error s and the leverage h, the error is r s / (1 − h)
+        and the standard error is s / √(1 − h), as in leave-one-out.
+        """
+        kernel, noise, variance = solved_form(fit)
+        fitter = self._fitter.for_model(fit.model)
+        likelihood = fitter.likelihood(fit.model.trend, kernel)
+        key = (fit.model.transform, fit.model.trend)
+        if key not in self._rows:
+            self._rows[key] = Rows.of(self._conditionals, likelihood.data, condensed=False)
+        rows = self._rows[key]
 
-    def scored(self, fit: Fit[M]) -> Scored[M]:
-        """The trend is estimated with the withheld value, whose leverage is taken out again, as in leave-one-out."""
-        (kernel, noise, scale), conditionals = fit.solved, self.holdout.conditionals
-        vecchia = self.fitter.likelihood(fit.model.trend, kernel)
-        if (rows := self._rows.get(fit.model.trend)) is None:
-            rows = self._rows[fit.model.trend] = Rows.of(conditionals, vecchia.data, condensed=False)
-        whitening, (coefficients, covariance) = Whitening(conditionals, kernel, noise), vecchia.trend(kernel, noise)
-        white, precision = rows.whitened(whitening), whitening.precision[rows.system]
-        residuals = white[-1] - np.einsum("in,ni->n", white[:-1], coefficients[rows.slice])
-        left = 1 - np.einsum("in,nij,jn->n", white[:-1], covariance[rows.slice], white[:-1])
-        known = (precision > 0) & (left > 1e-6)
-        spread = 1 / (precision[known] * np.sqrt(left[known]))
-        errors, sites = residuals[known] * spread / np.sqrt(left[known]), self._withheld
-        values = self._flat([group.values[:, own] for group, own in zip(self.fitter.window.groups, sites, strict=True)])
-        found = values[known], errors, spread * np.sqrt(scale), self._flat(sites)[known]
-        return Scored(
-            fit, Errors(transform_of(fit.model.transform), *found, self._flat(self.holdout.around)[known]), known
+        whitening = Whitening(self._conditionals, kernel, noise)
+        whitened = rows.whitened(whitening)
+        functions = whitened[:-1]
+        coefficients, covariance = likelihood.trend(kernel, noise)
+        residuals = whitened[-1] - np.einsum("in,ni->n", functions, coefficients[rows.slice])
+        freedom = 1 - np.einsum("in,nij,jn->n", functions, covariance[rows.slice], functions)
+
+        precision = whitening.precision[rows.system]
+        is_predictable = (precision > 0) & (freedom > _NO_FREEDOM)
+        root_freedom = np.sqrt(np.where(is_predictable, freedom, np.nan))
+        spread = 1 / (precision * root_freedom)
+        values = [group.values[:, index] for group, index in zip(fitter.window.groups, self._withheld, strict=True)]
+        return Errors.of(
+            transform_of(fit.model.transform),
+            values=self._joined(values),
+            errors=residuals * spread / root_freedom,
+            standard_errors=spread * np.sqrt(variance),
+            sites=self._sites,
+            is_around_targets=self._is_around_targets,
         )
 
-    def with_best_scale(self, scored: Scored[M], scale: str | None) -> Errors:
-        """The errors under a local scale if that is asked for or, for "auto", lowers the CRPS. Else their own."""
-        if scale is None:
-            return scored.errors
-        if scored not in self._local:
-            self._local[scored] = self._with_local_scale(scored)
-        local = self._local[scored]
-        return local if scale == "local" or local.is_gain(scored.errors.crps - local.crps) else scored.errors
+    def local_scale(self, fit: Fit[M]) -> Array:
+        kernel, noise, variance = solved_form(fit)
+        sample = self.training.for_model(fit.model).window
+        trend = replace(sample.trend, trend=fit.model.trend)
+        factors = []
+        for number, group in enumerate(sample.groups):
+            scale = LocalScale(kernel, trend, with_noise(group.observations, noise), group.values)
+            factors.append(self._at_withheld(scale, number))
+        return np.asarray(self._joined(factors) / np.sqrt(variance))
 
-    def _with_local_scale(self, scored: Scored[M]) -> Errors:
-        """The scale is estimated without the withheld values."""
-        (kernel, noise, scale), factors = scored.fit.solved, []
-        training, trend = self._training.window, replace(self.fitter.sample.trend, trend=scored.fit.model.trend)
-        for k, (group, own) in enumerate(zip(training.groups, self._withheld, strict=True)):
-            local = LocalScale(kernel, trend, with_noise(group.observations, noise), group.values)
-            if self.holdout.kept:
-                factors.append(local.at(self.fitter.window.groups[k].observations.sites.take(own)) * np.ones(len(own)))
-            else:
-                factors.append(local.withheld(own, self.holdout.buffers[k]))
-        return scored.errors.scaled(self._flat(factors)[scored.known] / np.sqrt(scale))
+    @abstractmethod
+    def _at_withheld(self, scale: LocalScale, group: int) -> Array:
+        """The local scale of a group's training data at its withheld observations, without their own residuals."""
 
-    def outliers(self, scored: Scored[M], raw: Sample) -> list[float]:
-        """The withheld values that are wildly out of line, as the `raw` sample has them.
+    def final_fit(self, fit: Fit[M]) -> Fit[M]:
+        """The winner's fit to the whole sample."""
+        if self.training is self._fitter:
+            return fit
+        return self._fitter.fit(fit.given, like=fit)
 
-        A smooth field's errors can differ a hundredfold and yet all be tiny, so the miss must exceed the spread too.
-        """
-        both, found, start = np.full((2, len(scored.known)), np.nan), [], 0
-        both[:, scored.known] = scored.errors.errors, scored.errors.standard_errors
-        for group, given, own in zip(self.fitter.window.groups, raw.groups, self._withheld, strict=True):
-            placed, count = np.full((2, *group.values.shape), np.nan), len(own) * len(group.values)
-            placed[:, :, own], start = both[:, start : start + count].reshape(2, len(own), -1).mT, start + count
-            wild = outliers(scored.fit.solved[0], group.observations.sites, group.values, placed[0], placed[1])
-            wild &= (
-                abs(placed[0]) > np.ptp(np.quantile(group.values, [0.25, 0.75], axis=1), axis=0)[:, None]
-                if wild.any()
-                else False
-            )
-            found += given.values[wild].tolist()
-        return found
+    def outliers(self, fit: Fit[M], errors: Errors) -> list[float]:
+        """The withheld values that are wildly out of line, as the sample has them."""
+        kernel = solved_form(fit)[0]
+        groups = self._fitter.for_model(fit.model).window.groups
+        residuals = self._in_groups(errors.errors, errors.withheld, groups)
+        standard_errors = self._in_groups(errors.standard_errors, errors.withheld, groups)
+        values: list[float] = []
+        for k, group in enumerate(groups):
+            is_wild = outliers(kernel, group.observations.sites, group.values, residuals[k], standard_errors[k])
+            if is_wild.any():
+                # A smooth field's errors can differ a hundredfold and yet all be tiny, so it must be large as well.
+                lower, upper = np.quantile(group.values, [0.25, 0.75], axis=1, keepdims=True)
+                is_wild &= abs(residuals[k]) > upper - lower
+                values += self._fitter.base.window.groups[k].values[is_wild].tolist()
+        return values
 
-    @property
-    def _withheld(self) -> list[Array]:
-        return [terms.index[-1] for terms in self.holdout.conditionals.terms]
+    def _joined(self, by_group: Sequence[Array]) -> Array:
+        """One array over all withheld values, from one for each group that broadcasts to (slices, withheld)."""
+        full = [np.broadcast_to(array, shape) for array, shape in zip(by_group, self._shapes, strict=True)]
+        return np.concatenate([array.T.ravel() for array in full])
 
-    def _flat(self, parts: Sequence[Array]) -> Array:
-        """From one array for each group, which broadcasts to (slices, withheld), to the order of the rows."""
-        shapes = [(len(g.values), len(own)) for g, own in zip(self.fitter.window.groups, self._withheld, strict=True)]
-        return np.concatenate([np.broadcast_to(one, shape).T.ravel() for one, shape in zip(parts, shapes, strict=True)])
+    def _in_groups(self, numbers: Array, places: Array, groups: Sequence[Group]) -> list[Array]:
+        """Numbers at some `places` among the withheld values, laid out as each group's values are, with NaN between."""
+        joined = np.full(len(self._sites), np.nan)
+        joined[places] = numbers
+        ends = np.cumsum([slices * count for slices, count in self._shapes])
+        arrays = []
+        for group, index, part in zip(groups, self._withheld, np.split(joined, ends[:-1]), strict=True):
+            array = np.full(group.values.shape, np.nan)
+            array[:, index] = part.reshape(len(index), len(group.values)).T
+            arrays.append(array)
+        return arrays

@@ -1,100 +1,173 @@
-"""Leave-one-out in which each site also loses the neighbours that are nearer than a target's nearest would be."""
+"""The hold-out for scattered targets and for gaps: leave-one-out with a buffer.
+
+Each withheld site also loses the neighbours that are nearer to it than a target's nearest would be. So it is predicted
+from as far away as the targets are.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 
 import numpy as np
-import scipy
 
-from fieldblup.fitting.windows import blocks_of
-from fieldblup.kriging.near.terms import Grid, Terms, shuffled, untied
+from fieldblup.kriging.near.neighbours import Tree, embed
+from fieldblup.kriging.near.terms import Terms, shuffled, untied
 from fieldblup.kriging.observations import Observations
+from fieldblup.kriging.scale.local_scale import LocalScale
 from fieldblup.kriging.stack import Group
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.sites import Sites
 from fieldblup.model.kernels import Kernel
-from fieldblup.selection.settings import SETTINGS
-
-_THINNER = 8
-"""Neighbours are sought among all the data, then among one in 8, one in 64 and so on, which reach across a gap."""
-
-
-def on_contours(group: Group, metric: Kernel) -> bool:
-    """Whether the data were digitised from contour lines: scattered, and nearly all level with their neighbour."""
-    values, observations = group.values[0], group.observations
-    counts = np.unique(values, return_counts=True)[1]
-    if max(len(counts), counts.max()) >= len(values) / 2 or Grid.of(observations, metric) is not None:
-        return False
-    points, some = metric.embed(observations.sites), slice(None, None, 1 + len(values) // SETTINGS.sample)
-    distances, near = scipy.spatial.KDTree(points).query(points[some], [2])
-    return bool(((values[near[:, 0]] == values[some]) & (distances[:, 0] > 0)).mean() > SETTINGS.contours)
+from fieldblup.selection.fits import MapFitter
+from fieldblup.selection.holdouts.conditional import MapHoldout
+from fieldblup.selection.holdouts.units import HeldUnit
+from fieldblup.selection.settings import FITS, HOLDOUT
 
 
-def new_stations(observations: Observations, targets: Sites | None) -> tuple[str, ...]:
-    """The coordinates of the stations, if there is another axis, such as time, and most targets lie elsewhere."""
-    sites = observations.channels[0].sites
-    blocks = blocks_of(sites)
-    for block in blocks if targets is not None and len(blocks) > 1 else ():
-        if len(block) > 1 and targets is not None and (sites.select(block).flat().find(targets) < 0).mean() > 0.5:
-            return block
-    return ()
+class SiteHoldout(MapHoldout):
+    """The candidates are fitted to all the data, since one site hardly changes a fit."""
+
+    def __init__(self, fitter: MapFitter, metric: Kernel, targets: Sites | None, units: Sequence[HeldUnit]) -> None:
+        """Without `targets`, those of each group of slices are its gaps."""
+        self.pattern = f"as {units[0].name}, as far from the others as the targets are"
+        self._buffers: list[Array] = []
+        groups = fitter.base.window.groups
+        terms = []
+        is_around_targets = []
+        for group in groups:
+            search = _NeighbourSearch(group, metric, 1 + HOLDOUT.values // len(groups), units)
+            group_targets = _gaps(group.observations) if targets is None else targets
+            group_terms, buffers = search.beyond_buffers(group_targets)
+            terms.append(group_terms)
+            self._buffers.append(buffers)
+            is_around_targets.append(search.around(group_targets))
+        super().__init__(fitter, fitter, terms, is_around_targets)
+
+    def _at_withheld(self, scale: LocalScale, group: int) -> Array:
+        return scale.withheld(self._withheld[group], self._buffers[group])
 
 
-class Buffers:
-    """A seeded sample of a group's sites, with the others around them. Twins of a site go with it.
+class _NeighbourSearch:
+    """A seeded sample of a group's sites, which are withheld, and the neighbours that each of them may have.
 
-    So does its whole station, if the targets are new `stations`, which these coordinates place. And so does its
-    contour line, if the data lie on `contours`: the rest of that would give its value away.
+    Sites are numbered in a random order, so that the first of them are an even sample of any size. The arrays of
+    neighbours and of their distances have a row for each withheld site. An infinite distance rules a neighbour out.
     """
 
-    def __init__(self, group: Group, metric: Kernel, count: int, contours: bool, stations: Sequence[str]) -> None:
-        observations, self._metric = group.observations, metric
-        self._order = order = shuffled(observations.sites)
-        exact = metric.embed(observations.sites)[order]
-        points, self._corner = untied(exact), exact.min(axis=0)
-        self._rows = rows = np.flatnonzero(order < observations.channels[0].size)[:count]
-        sizes = [size for level in range(20) if (size := len(points) // _THINNER**level) > 1 or not level]
-        trees = [scipy.spatial.KDTree(points[:size], balanced_tree=False) for size in sizes]
-        found = [tree.query(points[rows], range(1, 3 * SETTINGS.neighbours // 2)) for tree in trees]
-        self._tree, self._levels, self._points = trees[0], len(trees), points[rows]
-        self._distances, self._near = (np.concatenate(side, axis=1) for side in zip(*found, strict=True))
-        places = [observations.sites[name].at[order] for name in stations] or list(exact.T)
-        twins = [axis.take(self._near, mode="clip") == axis[rows, None] for axis in places]
-        self._distances[np.logical_and.reduce(twins)] = np.inf
-        if contours:
-            values = group.values[0, order]
-            self._distances[values.take(self._near, mode="clip") == values[rows, None]] = np.inf
+    def __init__(self, group: Group, metric: Kernel, count: int, units: Sequence[HeldUnit]) -> None:
+        observations = group.observations
+        self._metric = metric
+        self._order = shuffled(observations.sites)
+        is_first_channel = self._order < observations.channels[0].size
+        self._withheld = np.flatnonzero(is_first_channel)[:count]
 
-    def terms(self, targets: Sites | None) -> tuple[Terms, Array]:
-        """The sites with the neighbours that they keep, and how many times farther off the nearest then is.
+        points = embed(metric, observations.sites)[self._order]
+        self._origin = points.min(axis=0)
+        points = untied(points)  # This also moves them to the origin.
+        self._points = points[self._withheld]
+        self._trees = [Tree(points[:size], balanced=False) for size in _ever_thinner(len(points))]
+        searched = int(HOLDOUT.searched * FITS.neighbours) - 1
+        nearest = [tree.nearest(self._points, searched) for tree in self._trees]
+        self._neighbours = np.hstack([of_tree.neighbours.T for of_tree in nearest])
+        self._distances = np.hstack([of_tree.distances.T for of_tree in nearest])
 
-        Sites and targets are matched by the rank of their distance from the data, so where both are spread alike
-        this is plain leave-one-out.
-        """
-        distances, near, width = self._distances.copy(), self._near, SETTINGS.neighbours
-        own = distances.min(axis=1)
+        sites = self._order[self._withheld, None]
+        neighbours = self._order[self._neighbours]
+        for unit in units:
+            agree = [labels[neighbours] == labels[sites] for labels in unit.labels(group, metric)]
+            self._distances[np.logical_and.reduce(agree)] = np.inf
+
+    def _embedded(self, targets: Sites) -> Array:
+        return np.asarray(embed(self._metric, targets) - self._origin)
+
+    def beyond_buffers(self, targets: Sites | None) -> tuple[Terms, Array]:
+        """The sites with the neighbours that they keep, and how many times farther off the nearest then is."""
+        distances = self._distances.copy()
+        nearest = distances.min(axis=1)
+        has_neighbour = np.isfinite(nearest)
+        spacing = np.where(has_neighbour, nearest, 1.0)
         if targets is not None:
-            away = self._tree.query(self._metric.embed(targets) - self._corner)[0]
-            buffers = np.quantile(away, (np.argsort(np.argsort(own, kind="stable")) + 0.5) / len(own))
-            misfit = abs(np.log(distances / np.maximum(buffers, np.where(np.isfinite(own), own, 1.0))[:, None]))
-            distances[distances < np.take_along_axis(distances, misfit.argmin(axis=1)[:, None], axis=1)] = np.inf
-        if self._levels > 1:  # leave room for some that are farther off
-            counts = np.isfinite(distances).reshape(len(own), self._levels, -1).cumsum(axis=2)
-            distances[counts.reshape(distances.shape) > 3 * width // 4] = np.inf
-        for _ in range(2):  # the first sort brings repeats together, and the second moves them to the end
-            ranks = np.argsort(distances, axis=1, kind="stable")
-            distances, near = (np.take_along_axis(one, ranks, axis=1) for one in (distances, near))
-            distances[:, 1:][near[:, 1:] == near[:, :-1]] = np.inf
-        chosen: Array = np.where(np.isfinite(distances), self._order.take(near, mode="clip"), -1)[:, :width]
-        return Terms.apart(self._order[self._rows], chosen.T, np.ones(len(own))), np.where(
-            np.isfinite(own), distances[:, 0], 1.0
-        ) / np.where(np.isfinite(own), own, 1.0)
+            buffers = np.maximum(self._matched_distances(nearest, targets), spacing)
+            _drop_inside(distances, buffers)
+        if len(self._trees) > 1:
+            _limit_each_set(distances, len(self._trees))
+
+        neighbours, distances = _nearest_first(self._neighbours, distances)
+        is_repeat = neighbours[:, 1:] == neighbours[:, :-1]  # Several trees may hold the same site.
+        distances[:, 1:][is_repeat] = np.inf
+        neighbours, distances = _nearest_first(neighbours, distances)
+
+        kept = np.where(np.isfinite(distances), self._order[neighbours], -1)[:, : FITS.neighbours]
+        terms = Terms.apart(self._order[self._withheld], kept.T, np.ones(len(kept)))
+        return terms, np.where(has_neighbour, distances[:, 0] / spacing, 1.0)
+
+    def _matched_distances(self, nearest: Array, targets: Sites) -> Array:
+        """For each site, how far from the data the target lies that matches it.
+
+        The site that is farthest from its `nearest` neighbour matches the target that is farthest from the data, and so
+        on by rank. Where sites and targets are spread alike, no site therefore gets a buffer.
+        """
+        target_distances = self._trees[0].nearest(self._embedded(targets), 1).distances[0]
+        ranks = np.argsort(np.argsort(nearest, kind="stable"))
+        return np.asarray(np.quantile(target_distances, (ranks + 0.5) / len(ranks)))
 
     def around(self, targets: Sites | None) -> Array:
-        """Which of the sites are nearest to some target: two for each coordinate."""
-        out = np.full(len(self._rows), targets is None)
-        if targets is not None:
-            ranks = range(1, min(2 * len(targets.names), len(out)) + 1)
-            out[scipy.spatial.KDTree(self._points).query(self._metric.embed(targets) - self._corner, ranks)[1]] = True
-        return out
+        """Which of the withheld sites are among the nearest to some target; all, if there is none."""
+        if targets is None:
+            return np.ones(len(self._points), dtype=bool)
+        count = min(HOLDOUT.sites_around_target * len(targets.names), len(self._points))
+        is_around = np.zeros(len(self._points), dtype=bool)
+        is_around[Tree(self._points).nearest(self._embedded(targets), count).neighbours] = True
+        return is_around
+
+
+def _ever_thinner(size: int) -> list[int]:
+    """The sizes of the sets in which neighbours are sought: all the sites, and then ever fewer, down to two."""
+    sizes = [size]
+    while sizes[-1] // HOLDOUT.thinning > 1:
+        sizes.append(sizes[-1] // HOLDOUT.thinning)
+    return sizes
+
+
+def _drop_inside(distances: Array, buffers: Array) -> None:
+    """Rule out each site's nearest neighbours, up to the one whose distance is most like the buffer, as a ratio."""
+    mismatch = abs(np.log(distances / buffers[:, None]))
+    first_kept = mismatch.argmin(axis=1, keepdims=True)
+    least_distance = np.take_along_axis(distances, first_kept, axis=1)
+    distances[distances < least_distance] = np.inf
+
+
+def _limit_each_set(distances: Array, sets: int) -> None:
+    """Rule out all but the nearest few neighbours from each set, to leave room for some that are farther off."""
+    by_set = np.isfinite(distances).reshape(len(distances), sets, -1)
+    place_in_set = by_set.cumsum(axis=2).reshape(distances.shape)
+    distances[place_in_set > HOLDOUT.share_of_one_set * FITS.neighbours] = np.inf
+
+
+def _nearest_first(neighbours: Array, distances: Array) -> tuple[Array, Array]:
+    order = np.argsort(distances, axis=1, kind="stable")
+    return np.take_along_axis(neighbours, order, axis=1), np.take_along_axis(distances, order, axis=1)
+
+
+def places_among(observations: Observations) -> Sites | None:
+    """Stand-ins for the targets of a job that names none: random places, each between three sites.
+
+    None if the data have gaps, which are then the targets.
+    """
+    channel = observations.channels[0]
+    if channel.present is not None:
+        return None
+    rng = np.random.default_rng(0)
+    sites = channel.sites.flat()
+    corners = sites.take(shuffled(sites)[rng.integers(sites.size, size=(HOLDOUT.values, 3))])
+    weights = rng.dirichlet(np.ones(3), HOLDOUT.values)
+    return Sites.points(**{name: (corners[name].at * weights).sum(axis=1) for name in sites.names})
+
+
+def _gaps(observations: Observations) -> Sites | None:
+    """A seeded sample of the gaps, or None if there are none."""
+    channel = observations.channels[0]
+    if channel.present is None:
+        return None
+    gaps = channel.sites.without_covariates().take(~channel.present, channel.present.shape)
+    return gaps.take(shuffled(gaps)[: HOLDOUT.values])
