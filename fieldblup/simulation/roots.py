@@ -8,10 +8,11 @@ import scipy
 from scipy.linalg import lapack
 
 from fieldblup.errors import SolverError
-from fieldblup.kriging.axes.states import process_of, recurrence, times
+from fieldblup.kriging.axes.states import process_of
 from fieldblup.kriging.near.neighbourhoods import Neighbourhoods
 from fieldblup.kriging.near.vecchia import predecessors, whitening_rows
 from fieldblup.linalg.arrays import Array
+from fieldblup.linalg.stacks import recurrence, times
 from fieldblup.measures.sites import Sites
 from fieldblup.model.kernels import Kernel
 

@@ -115,7 +115,7 @@ def test_an_error_in_another_thread_ends_the_job(monkeypatch):
 
 @pytest.mark.parametrize(("nu", "noise"), [(0.5, 0.1), (1.5, 0.0), (1.5, 0.1), (2.5, 0.1)])
 def test_a_long_markov_axis_is_taken_in_runs(nu, noise, monkeypatch):
-    monkeypatch.setattr("fieldblup.kriging.axes.states._RUN", 7)
+    monkeypatch.setattr("fieldblup.linalg.stacks._RUN", 7)
     data, t = on_grid(np.arange(43) ** 1.1, np.arange(3.0)), np.linspace(-2, 65, 30)
     field = fb.Model(matern((nu, 0.8), (3, 2)), noise=noise).condition(data, solver="kalman" if noise else "kronecker")
     channels = [(oracle.grid(data.x, data.y), data.values, noise)]

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
@@ -13,6 +13,11 @@ from fieldblup.linalg.cholesky import Cholesky
 from fieldblup.linalg.tensors import Band, along, blocks, dense, unit_columns
 from fieldblup.measures.sites import Sites
 from fieldblup.model.kernels import Kernel
+
+Functions: TypeAlias = Callable[[Sites], Array]
+"""Some functions on an axis. At flat sites they give a row each, which broadcasts to the sites."""
+WEIGHTS_KEPT = 2**28
+"""The bytes of recent targets' weights that an axis keeps, since the tiles of a map repeat each axis's targets."""
 
 
 class Axis(ABC):
@@ -28,8 +33,9 @@ class Axis(ABC):
     """States per observation."""
 
     def __init__(self, kernel: Kernel, sites: Sites) -> None:
-        self.kernel, self.sites = kernel, sites
-        self._recent: Cache[tuple[Array | Band, Array]] = Cache(2**28)
+        self.kernel = kernel
+        self.sites = sites
+        self._recent: Cache[tuple[Array | Band, Array]] = Cache(WEIGHTS_KEPT)
 
     def weights(self, target: Sites) -> tuple[Array | Band, Array]:
         """For flat targets: the weights on the states, and the variance that the observations leave."""
@@ -58,23 +64,26 @@ class Axis(ABC):
     def inverse(self, among: Array) -> Array:
         """The block of K⁻¹ on some observations."""
         runs = blocks(len(among), self.sites.size, 2**23)
-        return np.concatenate([self.solve(unit_columns(self.sites.size, among[run]))[among] for run in runs], axis=1)
+        columns = [self.solve(unit_columns(self.sites.size, among[run]))[among] for run in runs]
+        return np.concatenate(columns, axis=1)
 
     def inverse_diagonal(self) -> Array:
         """The diagonal of K⁻¹."""
         return self.inverse(np.arange(self.sites.size)).diagonal()
 
-    def gram(self, functions: Callable[[Sites], Array]) -> tuple[Array, Array]:
+    def gram(self, functions: Functions) -> tuple[Array, Array]:
         """C = ∫f dζ_f, and ζ_f as weights on the observations, where ∫K dζ_f = f."""
         values = functions(self.sites) * np.ones(self.sites.size)
         dual = self.solve(values.T).T
         return dual @ values.T, dual
 
-    def load_functions(self, functions: Callable[[Sites], Array]) -> Any:
+    def load_functions(self, functions: Functions) -> Array | Functions:
+        """The functions as `integrate_functions` takes them: their states, unless the axis is continuous."""
         return self.states(functions(self.sites) * np.ones(self.sites.size), 1)
 
-    def integrate_functions(self, loaded: Any, target: Sites) -> Array:
+    def integrate_functions(self, loaded: Array | Functions, target: Sites) -> Array:
         """∫f dζ for each function and flat target."""
+        assert isinstance(loaded, np.ndarray)
         return along(self.weights(target)[0], loaded, 1)
 
 
@@ -84,16 +93,19 @@ class DenseAxis(Axis):
     def __init__(self, kernel: Kernel, sites: Sites) -> None:
         super().__init__(kernel, sites)
         self._factor = Cholesky(lambda: kernel.matrix(sites, sites), f"along {listed(sites.names)}")
-        self.condition, self.cautions = self._factor.condition, self._factor.cautions
+        self.condition = self._factor.condition
+        self.cautions = self._factor.cautions
 
     def _weights(self, target: Sites) -> tuple[Array, Array]:
         white = self._factor.whiten(self.kernel.matrix(target, self.sites).T)
-        weights, variance = self._factor.unwhiten(white).T, self.kernel.diagonal(target) - (white * white).sum(axis=0)
+        weights = self._factor.unwhiten(white).T
+        variance = self.kernel.diagonal(target) - (white * white).sum(axis=0)
         if not self.cautions:  # a target that was observed needs no solve, and so suffers no rounding
-            same = self.sites.find(target)
-            rows = np.flatnonzero(same >= 0)
-            weights[rows], variance[rows] = 0.0, 0.0
-            weights[rows, same[rows]] = 1.0
+            observation = self.sites.find(target)
+            observed = np.flatnonzero(observation >= 0)
+            weights[observed] = 0.0
+            weights[observed, observation[observed]] = 1.0
+            variance[observed] = 0.0
         return weights, np.maximum(variance, 0.0)
 
     def solve(self, columns: Array) -> Array:
