@@ -18,7 +18,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import blas, lapack
 
 from fieldblup.kriging.stationary.grid import EvenGrid
-from fieldblup.linalg.arrays import Array, largest
+from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.cholesky import rounded_cholesky
 from fieldblup.linalg.tensors import blocks
 from fieldblup.linalg.threads import THREADS, for_each, one_blas_thread
@@ -27,8 +27,6 @@ _WHOLE, _TOP = 1024, 400
 """Observations up to which the factor is exact, and to which larger grids are thinned."""
 _SCREENED = 1.01
 """The most that a node's variance may lose by the observations beyond those that a block is given."""
-_SINGLE, _NEGLIGIBLE = 1e8, 1e-15
-"""The condition number up to which single precision does as well, and a weight that would only underflow in it."""
 _CACHED = 2**16
 _SHARED = 6
 """Blocks from which a pattern gets a matrix product of its own."""
@@ -58,8 +56,6 @@ class Multiscale:
     @one_blas_thread()
     def __init__(self, grid: EvenGrid) -> None:
         self._grid, self._codes = grid, grid.observed_codes
-        self._kind = np.float32 if grid.condition < _SINGLE else np.float64
-        self._unit = math.sqrt(grid.lagged.variance + grid.noise)
         level = np.full(grid.size, -1, dtype=np.int32)
         level[grid.index] = np.arange(grid.observed)
         level = level.reshape(grid.shape)
@@ -75,15 +71,14 @@ class Multiscale:
         self._blocks.append(_Blocks(top[None], self._whitening(top, len(top))))
 
     def _whitening(self, seen: Array, own: int) -> Array:
-        """The last rows of L⁻¹ for some observations, as if their variance were 1."""
+        """The last rows of L⁻¹ for some observations."""
         codes = self._codes[seen]
         lower = rounded_cholesky(self._grid.between(codes, codes))
         if own == len(seen):
-            rows = lapack.dtrtri(lower / self._unit, lower=True, overwrite_c=True)[0]
+            rows = lapack.dtrtri(lower, lower=True, overwrite_c=True)[0]
         else:
-            rows = blas.dtrsm(self._unit, lower, np.eye(own, len(seen), len(seen) - own), side=1, lower=True)
-        rows[abs(rows) < _NEGLIGIBLE] = 0.0
-        return np.asarray(rows, dtype=self._kind)
+            rows = blas.dtrsm(1.0, lower, np.eye(own, len(seen), len(seen) - own), side=1, lower=True)
+        return np.asarray(rows)
 
     def _conditioned(self, given: list[Array], own: Array) -> Iterator[_Blocks]:
         counts = np.count_nonzero(own >= 0, axis=1)
@@ -106,7 +101,7 @@ class Multiscale:
                 padded = -(-len(weights) // 4) * 4, -(-weights.shape[1] // 16) * 16
                 rare.setdefault(padded, []).extend((row, weights) for row in index[alike[:, None], seen])
         for shape, pairs in rare.items():
-            stack = _Blocks(np.zeros((len(pairs), shape[1]), np.intp), np.zeros((len(pairs), *shape), self._kind))
+            stack = _Blocks(np.zeros((len(pairs), shape[1]), np.intp), np.zeros((len(pairs), *shape)))
             for k, (row, weights) in enumerate(pairs):
                 stack.index[k, : len(row)], stack.weights[k, : len(weights), : len(row)] = row, weights
             yield stack
@@ -119,16 +114,14 @@ class Multiscale:
 
     def solve(self, values: Array) -> Array:
         """For rows over the observations."""
-        sizes = largest(values, 1).clip(1e-300)[:, None]
-        scaled = np.divide(values, sizes, out=np.empty(values.shape, self._kind), casting="same_kind")
-        sums = np.zeros((THREADS if values.size > _CACHED else 1, *values.shape), self._kind)
+        sums = np.zeros((THREADS if values.size > _CACHED else 1, *values.shape))
 
         def add(share: int) -> None:
             for some in self._blocks[share :: len(sums)]:
-                some.add(scaled, sums[share])
+                some.add(values, sums[share])
 
         for_each(add, range(len(sums)), len(sums) > 1)
-        return np.asarray(reduce(np.add, sums) * (sizes / self._unit**2))
+        return np.asarray(reduce(np.add, sums))
 
 
 @cache
