@@ -9,7 +9,9 @@ import numpy as np
 from fieldblup.linalg.arrays import Array
 
 TOLERANCE = 1e-9
+"""How far a position may lie from its node, unless a caller allows more."""
 _ROUNDING = 4e-16
+"""About two units in the last place of a double."""
 _PARTS = 110880
 """A multiple of every number up to 12, and of 16 and 32."""
 
@@ -30,24 +32,29 @@ class RegularAxis:
     @classmethod
     def along(cls, values: Array, tolerance: float = TOLERANCE) -> RegularAxis | None:
         """The axis whose nodes are two or more values, in their order, so its step may be negative."""
-        x = np.asarray(values, dtype=float)
-        if len(x) < 2 or x[0] == x[-1]:
+        values = np.asarray(values, dtype=float)
+        if len(values) < 2 or values[0] == values[-1]:
             return None
-        axis = cls(float(x[0]), float(x[-1] - x[0]) / (len(x) - 1), len(x))
-        return axis if axis.misfit(x) <= axis.slack(tolerance) else None
+        step = float(values[-1] - values[0]) / (len(values) - 1)
+        axis = cls(float(values[0]), step, len(values))
+        return axis if axis.misfit(values) <= axis.slack(tolerance) else None
 
     @classmethod
     def through(cls, positions: Array, tolerance: float = TOLERANCE, sparseness: float = 100) -> RegularAxis | None:
         """The coarsest ascending axis with a node at each position, and at most `sparseness` nodes for each."""
-        x = np.unique(positions)
-        if not np.isfinite(x).all():
+        distinct = np.unique(positions)
+        if not np.isfinite(distinct).all():
             return None
-        steps = np.diff(x)
-        if not (steps := steps[steps > 1e-14 * abs(x).max()]).size:
-            return cls(float(x[0]), 1.0, 1)
-        count = round(np.ptp(x) / steps.min())
-        axis = cls(float(x[0]), float(np.ptp(x) / count), count + 1)
-        return axis if count <= sparseness * len(x) and (axis.nodes(x, tolerance) >= 0).all() else None
+        steps = np.diff(distinct)
+        steps = steps[steps > 1e-14 * abs(distinct).max()]  # Smaller ones are the rounding of equal positions.
+        if not steps.size:
+            return cls(float(distinct[0]), 1.0, 1)
+        extent = np.ptp(distinct)
+        intervals = round(extent / steps.min())
+        if intervals > sparseness * len(distinct):
+            return None
+        axis = cls(float(distinct[0]), float(extent / intervals), intervals + 1)
+        return axis if (axis.nodes(distinct, tolerance) >= 0).all() else None
 
     @classmethod
     def before_rounding(cls, values: Array, start: float, resolution: float) -> RegularAxis | None:
@@ -56,11 +63,18 @@ class RegularAxis:
         `start` is the first value as it was meant, and `resolution` the spacing of the numbers that held them.
         """
         step, shift = np.polyfit(np.arange(len(values)), values - start, 1)
-        options = [(cls(start, float(f"{step:.{digits}g}"), len(values)), 0.501) for digits in range(1, 8)]
-        for axis, share in [*options, (cls(float(start + shift), float(step), len(values)), 2.0)] if step else ():
-            if axis.misfit(values) * abs(axis.step) <= min(share * resolution, abs(step) / 4):
+        if not step:
+            return None
+
+        def fits(axis: RegularAxis, resolutions: float) -> bool:
+            return bool(axis.misfit(values) * abs(axis.step) <= min(resolutions * resolution, abs(step) / 4))
+
+        for digits in range(1, 8):
+            axis = cls(start, float(f"{step:.{digits}g}"), len(values))
+            if fits(axis, 0.501):  # One rounding moves a value by half the resolution at most.
                 return axis
-        return None
+        axis = cls(float(start + shift), float(step), len(values))
+        return axis if fits(axis, 2.0) else None
 
     @property
     def values(self) -> Array:
@@ -72,20 +86,26 @@ class RegularAxis:
 
     def slack(self, tolerance: float = TOLERANCE) -> float:
         """The tolerance with the rounding of the nodes themselves."""
-        return tolerance + _ROUNDING * (abs(self.origin / self.step) + self.count) if self.count > 1 else 0.0
+        if self.count <= 1:
+            return 0.0
+        return tolerance + _ROUNDING * (abs(self.origin / self.step) + self.count)
 
     def locate(self, positions: Array, tolerance: float = TOLERANCE) -> tuple[Array, Array]:
         """The node at or before each position, on the axis extended both ways, and the phase from 0 to 1 beyond it.
 
         A phase that is a simple fraction up to the tolerance is made exactly that, so that all cells share it.
         """
-        place, slack = (positions - self.origin) / self.step, self.slack(tolerance)
+        place = (positions - self.origin) / self.step
+        slack = self.slack(tolerance)
         cell = np.floor(place + slack)
         phase = np.maximum(place - cell, 0.0)
-        return cell.astype(np.intp), np.where(is_simple(phase, slack), np.round(phase * _PARTS) / _PARTS, phase)
+        phase = np.where(is_simple(phase, slack), np.round(phase * _PARTS) / _PARTS, phase)
+        return cell.astype(np.intp), phase
 
     def nodes(self, positions: Array, tolerance: float = TOLERANCE) -> Array:
         """The node at each position, or −1."""
         place = (positions - self.origin) / self.step
-        on = (abs(place - place.round()) <= self.slack(tolerance)) & (place > -0.5) & (place < self.count - 0.5)
-        return np.where(on, place.round(), -1).astype(np.intp)
+        nearest = place.round()
+        is_on_node = abs(place - nearest) <= self.slack(tolerance)
+        is_inside = (place > -0.5) & (place < self.count - 0.5)
+        return np.where(is_on_node & is_inside, nearest, -1).astype(np.intp)

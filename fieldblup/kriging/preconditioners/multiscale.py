@@ -3,13 +3,15 @@
 Each level keeps one observation in every two cells (along the axes that are finest for the kernel) for the next. The
 others are conditioned, a block at a time, on the kept ones around them and on the blocks before. Blocks that see the
 same pattern of observations share their weights, so a complete grid needs a few small factorisations at any size.
+
+A level is a grid of the observations' numbers, with −1 where there is none.
 """
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, reduce
 
@@ -23,31 +25,43 @@ from fieldblup.linalg.cholesky import rounded_cholesky
 from fieldblup.linalg.tensors import blocks
 from fieldblup.linalg.threads import THREADS, for_each, one_blas_thread
 
-_WHOLE, _TOP = 1024, 400
-"""Observations up to which the factor is exact, and to which larger grids are thinned."""
+_EXACT = 1024
+"""Up to so many observations the exact factor is cheap, and there is one level."""
+_COARSEST = 400
+"""A larger grid is thinned until so many are left, which are factored exactly."""
 _SCREENED = 1.01
 """The most that a node's variance may lose by the observations beyond those that a block is given."""
 _CACHED = 2**16
-_SHARED = 6
-"""Blocks from which a pattern gets a matrix product of its own."""
+"""So many numbers stay in the processor's cache."""
+_COMMON = 6
+"""A pattern that so many blocks have gets a matrix product of its own. Rarer ones are stacked, to save calls."""
 
 
 @dataclass(frozen=True, eq=False)
-class _Blocks:
-    index: Array
-    """The observations that each block sees: (blocks, seen)."""
-    weights: Array
-    """Their whitening rows: (own, seen) for all blocks, or (blocks, own, seen)."""
+class _Rows:
+    """The rows of R for some blocks."""
 
-    def add(self, values: Array, out: Array) -> None:
-        """Add RᵀR times rows of values."""
+    index: Array
+    """The observations that each block sees, its members last: (blocks, seen)."""
+    weights: Array
+    """Of shape (members, seen) if the blocks share them, and else (blocks, members, seen)."""
+
+    @classmethod
+    def stacked(cls, members: Sequence[tuple[Array, Array]], shape: tuple[int, int]) -> _Rows:
+        """From the index and the weights of each block, which are padded with zeros to one shape."""
+        rows = cls(np.zeros((len(members), shape[1]), np.intp), np.zeros((len(members), *shape)))
+        for block, (seen, weights) in enumerate(members):
+            rows.index[block, : len(seen)] = seen
+            rows.weights[block, : len(weights), : len(seen)] = weights
+        return rows
+
+    def add(self, values: Array, totals: Array) -> None:
+        """Add RᵀR times rows of values to the totals."""
         seen = values.take(self.index, axis=1, mode="clip")
-        if self.weights.ndim == 2:
-            np.matmul(seen @ self.weights.T, self.weights, out=seen)
-        else:
-            np.matmul(seen.swapaxes(0, 1) @ self.weights.mT, self.weights, out=seen.swapaxes(0, 1))
-        for row, pulls in zip(out, seen, strict=True):
-            np.add.at(row, self.index.ravel(), pulls.ravel())
+        by_block = seen if self.weights.ndim == 2 else seen.swapaxes(0, 1)
+        np.matmul(by_block @ self.weights.mT, self.weights, out=by_block)
+        for total, products in zip(totals, seen, strict=True):
+            np.add.at(total, self.index.ravel(), products.ravel())
 
 
 class Multiscale:
@@ -55,118 +69,140 @@ class Multiscale:
 
     @one_blas_thread()
     def __init__(self, grid: EvenGrid) -> None:
-        self._grid, self._codes = grid, grid.observed_codes
-        level = np.full(grid.size, -1, dtype=np.int32)
-        level[grid.index] = np.arange(grid.observed)
-        level = level.reshape(grid.shape)
-        self._blocks: list[_Blocks] = []
-        spacing, sizes = grid.spacing, _sizes(grid)
-        while grid.observed > _WHOLE and np.count_nonzero(level >= 0) > _TOP:
-            long = np.array(level.shape) > 1
-            halved = np.where(long & (spacing <= 1.5 * spacing[long].min()), 2, 1)
-            coarse, rest = _thinned(level, halved)
-            self._blocks += self._conditioned(*_windows(coarse, rest, halved, *sizes))
-            level, spacing = coarse, spacing * halved
-        top = level[level >= 0]
-        self._blocks.append(_Blocks(top[None], self._whitening(top, len(top))))
+        self._grid = grid
+        self._codes = grid.observed_codes
+        self._rows: list[_Rows] = []
+        level = grid.numbers()
+        spacing = grid.spacing
+        side, halo = _side_and_halo(grid)
+        while grid.observed > _EXACT and np.count_nonzero(level >= 0) > _COARSEST:
+            is_long = np.array(level.shape) > 1
+            is_fine = spacing <= 1.5 * spacing[is_long].min()
+            thinning = np.where(is_long & is_fine, 2, 1)
+            coarse, rest = _thinned(level, thinning)
+            given, members = _neighbourhoods(coarse, rest, thinning, side, halo)
+            self._rows += self._conditioned(given, members)
+            level = coarse
+            spacing = spacing * thinning
+        coarsest = level[level >= 0]
+        self._rows.append(_Rows(coarsest[None], self._whitening(coarsest, len(coarsest))))
 
-    def _whitening(self, seen: Array, own: int) -> Array:
-        """The last rows of L⁻¹ for some observations."""
+    def _whitening(self, seen: Array, members: int) -> Array:
+        """The rows of L⁻¹ for the last of some observations."""
         codes = self._codes[seen]
         lower = rounded_cholesky(self._grid.between(codes, codes))
-        if own == len(seen):
-            rows = lapack.dtrtri(lower, lower=True, overwrite_c=True)[0]
-        else:
-            rows = blas.dtrsm(1.0, lower, np.eye(own, len(seen), len(seen) - own), side=1, lower=True)
-        return np.asarray(rows)
+        if members == len(seen):
+            return np.asarray(lapack.dtrtri(lower, lower=True, overwrite_c=True)[0])
+        last_rows = np.eye(members, len(seen), len(seen) - members)
+        return np.asarray(blas.dtrsm(1.0, lower, last_rows, side=1, lower=True))
 
-    def _conditioned(self, given: list[Array], own: Array) -> Iterator[_Blocks]:
-        counts = np.count_nonzero(own >= 0, axis=1)
-        index = np.concatenate([*given, own], axis=1)
+    def _conditioned(self, given: Sequence[Array], members: Array) -> Iterator[_Rows]:
+        """The rows of one level, with one factorisation for each pattern."""
+        counts = np.count_nonzero(members >= 0, axis=1)
+        index = np.concatenate([*given, members], axis=1)
         if not counts.all():
-            index, counts = index[counts > 0], counts[counts > 0]
+            index = index[counts > 0]
+            counts = counts[counts > 0]
         if not len(counts):
             return
-        keys = np.concatenate([self._keys(index[run]) for run in blocks(len(index), index.shape[1], _CACHED)])
-        _, firsts, pattern, repeats = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
-        members = np.split(np.argsort(pattern, kind="stable"), np.cumsum(repeats)[:-1])
         rare: dict[tuple[int, int], list[tuple[Array, Array]]] = {}
-        for first, alike in zip(firsts, members, strict=True):
-            seen = np.flatnonzero(index[first] >= 0)
-            weights = self._whitening(index[first, seen], counts[first])
-            if len(alike) >= _SHARED:
-                parts = (index[alike[run]].take(seen, axis=1) for run in blocks(len(alike), len(seen), _CACHED))
-                yield from (_Blocks(some.astype(np.intp), weights) for some in parts)
-            else:
-                padded = -(-len(weights) // 4) * 4, -(-weights.shape[1] // 16) * 16
-                rare.setdefault(padded, []).extend((row, weights) for row in index[alike[:, None], seen])
-        for shape, pairs in rare.items():
-            stack = _Blocks(np.zeros((len(pairs), shape[1]), np.intp), np.zeros((len(pairs), *shape)))
-            for k, (row, weights) in enumerate(pairs):
-                stack.index[k, : len(row)], stack.weights[k, : len(weights), : len(row)] = row, weights
-            yield stack
+        for alike in self._by_pattern(index):
+            columns = np.flatnonzero(index[alike[0]] >= 0)
+            weights = self._whitening(index[alike[0], columns], counts[alike[0]])
+            if len(alike) >= _COMMON:
+                for run in blocks(len(alike), len(columns), _CACHED):
+                    yield _Rows(index[alike[run]].take(columns, axis=1).astype(np.intp), weights)
+            else:  # Shapes are rounded up, so that there are few stacks.
+                shape = 4 * math.ceil(len(weights) / 4), 16 * math.ceil(len(columns) / 16)
+                rare.setdefault(shape, []).extend((seen, weights) for seen in index[alike[:, None], columns])
+        for shape, of_shape in rare.items():
+            yield _Rows.stacked(of_shape, shape)
+
+    def _by_pattern(self, index: Array) -> list[Array]:
+        """The blocks, in groups that see their observations at the same lags."""
+        keys = np.concatenate([self._keys(index[run]) for run in blocks(len(index), index.shape[1], _CACHED)])
+        _, patterns, repeats = np.unique(keys, return_inverse=True, return_counts=True)
+        return np.split(np.argsort(patterns, kind="stable"), np.cumsum(repeats)[:-1])
 
     def _keys(self, index: Array) -> Array:
-        """Equal numbers for blocks that see the same pattern."""
-        offsets = self._codes.take(index) - (self._codes[index.max(axis=1), None] - self._grid.table.size)
-        offsets[index < 0] = 0
-        return np.asarray(np.einsum("bs,s->b", offsets, _hashes(index.shape[1])))
+        """For each block a hash of the lags at which it sees observations. They are made positive, and a gap is 0."""
+        origins = self._codes[index.max(axis=1), None] - self._grid.table.size
+        lags = self._codes.take(index) - origins
+        lags[index < 0] = 0
+        return np.asarray(np.einsum("bs,s->b", lags, _multipliers(index.shape[1])))
 
     def solve(self, values: Array) -> Array:
-        """For rows over the observations."""
-        sums = np.zeros((THREADS if values.size > _CACHED else 1, *values.shape))
+        """About K⁻¹ times rows over the observations. Each thread adds up its share of the blocks."""
+        threads = THREADS if values.size > _CACHED else 1
+        totals = np.zeros((threads, *values.shape))
 
-        def add(share: int) -> None:
-            for some in self._blocks[share :: len(sums)]:
-                some.add(values, sums[share])
+        def add(thread: int) -> None:
+            for rows in self._rows[thread::threads]:
+                rows.add(values, totals[thread])
 
-        for_each(add, range(len(sums)), len(sums) > 1)
-        return np.asarray(reduce(np.add, sums))
+        for_each(add, range(threads), threads > 1)
+        return np.asarray(reduce(np.add, totals))
 
 
 @cache
-def _hashes(count: int) -> Array:
+def _multipliers(count: int) -> Array:
+    """Those of the hash, whose sums wrap round."""
     return np.random.default_rng(0).integers(2**62, size=count)
 
 
-def _sizes(grid: EvenGrid) -> tuple[int, int]:
-    """The side of a block, and how far around it is looked. Blocks with gaps seldom share, so they are small."""
+def _side_and_halo(grid: EvenGrid) -> tuple[int, int]:
+    """The side of a block, and how far around it is looked, in cells. More axes need both to be smaller."""
     if len(grid.shape) != 2:
         return {1: (32, 24), 3: (4, 2)}.get(len(grid.shape), (2, 1))
     halo = next((radius for radius in (2, 3, 4) if grid.unscreened(radius + 0.5) < _SCREENED), 6)
-    return (4, halo) if grid.size - grid.observed > grid.size / 1000 and halo < 4 else (8, max(halo, 4))
+    has_many_gaps = grid.size - grid.observed > grid.size / 1000
+    if has_many_gaps and halo < 4:  # Blocks with gaps seldom share their factor, so they are small.
+        return 4, halo
+    return 8, max(halo, 4)
 
 
-def _thinned(level: Array, halved: Array) -> tuple[Array, Array]:
-    """The first observation in each coarser cell, and the level without those. Both ends of an axis are kept."""
-    rest = np.pad(level, [(0, -size % by) for size, by in zip(level.shape, halved, strict=True)], constant_values=-1)
-    for k in np.flatnonzero((halved > 1) & (np.array(level.shape) % 2 == 0)):
-        rest.swapaxes(0, k)[[-2, -1]] = rest.swapaxes(0, k)[[-1, -2]]
-    coarse = np.full(rest.shape // halved, -1, dtype=level.dtype)
-    for corner in itertools.product(*map(range, halved)):
-        part = rest[tuple(slice(start, None, by) for start, by in zip(corner, halved, strict=True))]
+def _thinned(level: Array, thinning: Array) -> tuple[Array, Array]:
+    """The first observation in each coarser cell, and the level without those. `thinning` is 1 or 2 for each axis."""
+    padding = [(0, -size % by) for size, by in zip(level.shape, thinning, strict=True)]
+    rest = np.pad(level, padding, constant_values=-1)
+    for axis in np.flatnonzero((thinning > 1) & (np.array(level.shape) % 2 == 0)):
+        along_axis = rest.swapaxes(0, axis)
+        along_axis[[-2, -1]] = along_axis[[-1, -2]]  # So both ends of the axis are kept.
+    coarse = np.full(rest.shape // thinning, -1, dtype=level.dtype)
+    for corner in itertools.product(*map(range, thinning)):
+        at_corner = rest[tuple(slice(start, None, by) for start, by in zip(corner, thinning, strict=True))]
         empty = coarse < 0
-        np.copyto(coarse, part, where=empty)
-        part[empty] = -1
+        np.copyto(coarse, at_corner, where=empty)
+        at_corner[empty] = -1
     return coarse, rest
 
 
-def _windows(coarse: Array, rest: Array, halved: Array, side: int, halo: int) -> tuple[list[Array], Array]:
-    """For each block, the observations that it is given and its own, with −1 for none. Kept ones count twice as far."""
+def _neighbourhoods(coarse: Array, rest: Array, thinning: Array, side: int, halo: int) -> tuple[list[Array], Array]:
+    """For each block of the `rest`, the observations that it is given and its members: (blocks, observations).
+
+    It is given the coarse ones around it, up to twice as far as its halo, and those of earlier blocks in its halo.
+    """
     block = np.minimum(side, rest.shape)
     counts = -(-np.array(rest.shape) // block)
+    kept = _around(coarse, counts, block // thinning, 2 * halo // int(thinning.max()))
+    earlier = _around(rest, counts, block, halo, only_earlier=True)
+    return [kept, earlier], _around(rest, counts, block, 0)
 
-    def around(level: Array, block: Array, halo: Array, wanted: Callable[[Array], Array]) -> Array:
-        halo = np.minimum(halo, (counts - 1) * block)
-        offsets = np.ix_(*(np.arange(-h, b + h) for h, b in zip(halo, block, strict=True)))
-        triples = list(zip(offsets, block, halo, strict=True))
-        distance = sum((np.maximum(np.maximum(-o, o - b + 1), 0) / (h + 0.5)) ** 2 for o, b, h in triples)
-        rank = np.asarray(sum(o // b * 100 ** (len(block) - k) for k, (o, b, _) in enumerate(triples)))
-        widths = [(h, n * b - size + h) for h, n, b, size in zip(halo, counts, block, level.shape, strict=True)]
-        views = sliding_window_view(np.pad(level, widths, constant_values=-1), tuple(block + 2 * halo))
-        views = views[tuple(slice(None, None, b) for b in block)]
-        return np.asarray(views[..., (distance <= 1) & wanted(rank)].reshape(math.prod(counts), -1))
 
-    kept = around(coarse, block // halved, 2 * halo // halved.max() * np.ones_like(block), np.isfinite)
-    earlier = around(rest, block, np.full(rest.ndim, halo), lambda rank: rank < 0)
-    return [kept, earlier], around(rest, block, np.zeros_like(block), np.isfinite)
+def _around(level: Array, counts: Array, block: Array, halo: int, only_earlier: bool = False) -> Array:
+    """The cells in and around each of so many blocks along each axis, within a halo with rounded corners."""
+    halos = np.minimum(halo, (counts - 1) * block)
+    offsets = np.ix_(*(np.arange(-width, size + width) for width, size in zip(halos, block, strict=True)))
+    squared_distance = np.zeros(())
+    block_rank = np.zeros((), dtype=int)
+    for offset, size, width in zip(offsets, block, halos, strict=True):
+        outside = np.maximum(np.maximum(-offset, offset - size + 1), 0)
+        squared_distance = squared_distance + (outside / (width + 0.5)) ** 2
+        block_rank = 100 * block_rank + offset // size  # Negative in the blocks before this one, row by row.
+    wanted = squared_distance <= 1
+    if only_earlier:
+        wanted &= block_rank < 0
+    padding = np.stack([halos, counts * block - level.shape + halos], axis=1)
+    windows = sliding_window_view(np.pad(level, padding, constant_values=-1), tuple(block + 2 * halos))
+    windows = windows[tuple(slice(None, None, size) for size in block)]
+    return np.asarray(windows[..., wanted].reshape(math.prod(counts), -1))
