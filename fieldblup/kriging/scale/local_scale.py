@@ -30,17 +30,22 @@ from fieldblup.model.kernels import Kernel, Stationary
 
 NOTE = "The standard error is scaled locally, by each slice's own standardised residuals."
 
-_NEIGHBOURS, _SYSTEMS = 12, 20_000
-_NONE = 1e30
-_SHRINKAGES = np.array([_NONE, 256.0, 64.0, 16.0, 4.0, 1.0, 0.25])
-_JUDGES = 5000
+_RESIDUAL_PREDECESSORS = 12
+"""Those that predict an observation. Only the size of its residual matters, so fewer do than in a fit."""
+_MOST_SYSTEMS = 20_000
+"""Beyond so many the residuals are a seeded sample, which bounds the cost on large data."""
+_NO_PATTERN = 1e30
+"""The κ under which every raster is shrunk all the way to the slice's root mean square."""
+_SHRINKAGES = np.array([_NO_PATTERN, 256.0, 64.0, 16.0, 4.0, 1.0, 0.25])
+"""The κ that are tried. Each is the number of residuals that the coarser raster counts for."""
+_MOST_SCORED = 5000
 """The residuals on which κ is chosen."""
-_FEWEST = 10
+_FEWEST_FOR_LEVEL = 10
 """Below so many residuals, the model's own scale stands in for those that are lacking."""
-_PATTERN = 50
+_FEWEST_FOR_PATTERN = 50
 """Fewer residuals show no pattern beyond chance."""
 _DENSE = 200
-"""Up to so many observations, each is given all earlier ones, which is quicker."""
+"""Up to so many observations, each is given all earlier ones, which is exact and no slower."""
 _LEAST = 1e-12
 """Keeps the factor positive where every residual is 0."""
 
@@ -51,91 +56,135 @@ class LocalScale:
     def __init__(
         self, kernel: Kernel, trend: TrendSpec, observations: Observations, values: Array, calibration: float = 1.0
     ) -> None:
-        self._sites, self._calibration, basis = observations.sites, calibration, Basis(trend, observations)
-        self._rows, self._squares = _squared_residuals(kernel, basis, observations, values)
-        count = max(len(self._rows) - len(basis), 0)
-        overall = (self._squares.sum(axis=1) + max(_FEWEST - count, 0)) / max(count, _FEWEST)
-        self.overall: Array = np.maximum(overall, _LEAST)
+        self._centres = observations.centres
+        self._calibration = calibration
+        basis = Basis(trend, observations)
+        self._with_residual, self._squares = _squared_residuals(kernel, basis, observations, values)
+        freedom = max(len(self._with_residual) - len(basis), 0)
+        lacking = max(_FEWEST_FOR_LEVEL - freedom, 0)
+        self.overall: Array = np.maximum((self._squares.sum(axis=1) + lacking) / (freedom + lacking), _LEAST)
         """Each slice's mean square."""
-        self.shrinkage: Array = np.full(len(values), _NONE)
+        self.shrinkage: Array = np.full(len(values), _NO_PATTERN)
         """Each slice's κ."""
-        largest = max(observations.channels, key=lambda channel: channel.size)
-        periods = {f.names[-1]: f.period or 360.0 for f in kernel.factors if isinstance(f, Stationary) and f.wraps}
-        self._axes = pyramid.raster_axes(largest.sites, largest.size, periods) if count >= _PATTERN else []
-        if self._axes:
-            self._squares /= self.overall[:, None]
-            rows = np.concatenate([np.ones((1, len(self._rows))), self._squares])
-            self._sums = pyramid.sums(self._places(self._rows), rows, [len(axis.nodes) for axis in self._axes])
-            for some in blocks(len(values), 8 * len(_SHRINKAGES) * min(len(self._rows), _JUDGES)):
-                self.shrinkage[some] = self._best_shrinkage(np.arange(len(values))[some])
-            levels = np.sqrt(calibration * self.overall).reshape(-1, *(1,) * len(self._axes))
-            self._excess = (self._finest() - 1) * levels
+        self._axes = _raster_axes(kernel, observations) if freedom >= _FEWEST_FOR_PATTERN else []
+        if not self._axes:
+            return
 
-    def _places(self, rows: Array) -> Array:
-        return np.array([axis.place(self._sites[axis.name].at[rows]) for axis in self._axes])
+        self._squares /= self.overall[:, None]
+        ones_and_squares = np.concatenate([np.ones((1, len(self._with_residual))), self._squares])
+        shape = [len(axis.nodes) for axis in self._axes]
+        self._sums = pyramid.sums(self._places(self._with_residual), ones_and_squares, shape)
+        """For each raster from the finest on, W and then each slice's S."""
+        slices = np.arange(len(values))
+        for run in blocks(len(values), 8 * len(_SHRINKAGES) * min(len(self._with_residual), _MOST_SCORED)):
+            self.shrinkage[run] = self._best_shrinkage(slices[run])
+        self._excess = (self._finest() - 1) * self._levels().reshape(-1, *(1,) * len(self._axes))
+        """What each slice's factor has above its level, on the finest raster."""
+
+    def _levels(self, slices: Array | slice = slice(None)) -> Array:
+        """The factor of each slice where it has no pattern."""
+        return np.asarray(np.sqrt(self._calibration * self.overall[slices]))
+
+    def _places(self, observations: Array) -> Array:
+        """Where some observations lie on the finest raster: (axes, observations)."""
+        return np.array([axis.place(self._centres[axis.name].at[observations]) for axis in self._axes])
 
     def _finest(self) -> Array:
-        shrinkage, out = self.shrinkage.reshape(-1, *(1,) * len(self._axes)), np.ones(1)
-        for level in reversed(self._sums):
-            coarser = out if out.ndim == 1 else pyramid.refined(out, level.shape[1:])
-            out = (np.sqrt(level[1:] * level[0]) + shrinkage * coarser) / (level[0] + shrinkage)
-        return out
+        """s on the finest raster, for each slice."""
+        shrinkage = self.shrinkage.reshape(-1, *(1,) * len(self._axes))
+        *finer, coarsest = self._sums
+        scale = _shrunk(coarsest, shrinkage, np.ones(1))
+        for sums in reversed(finer):
+            scale = _shrunk(sums, shrinkage, pyramid.refined(scale, sums.shape[1:]))
+        return scale
 
-    def _without_own(self, slices: Array, rows: Array, shrinkage: Array, finest: Array | float = 0.0) -> Array:
+    def _without_own(self, slices: Array, observations: Array, shrinkage: Array, finest: Array | float = 0.0) -> Array:
         """s at some observations without their own residuals, from the rasters down to the level `finest`."""
-        places, out, term = self._places(rows), np.ones(1), np.full(self._sites.size, -1)
-        term[self._rows] = np.arange(len(self._rows))
-        own = np.concatenate([np.ones((1, len(rows))), self._squares[np.ix_(slices, term[rows])]]) * (term[rows] >= 0)
-        for k, level in reversed(list(enumerate(self._sums))):
-            total, weight = pyramid.at_places(k, level, np.append(0, 1 + slices), places)
-            total = np.maximum(total - weight * own, 0.0) * np.clip(k + 1 - finest, 0, 1)
-            out = (np.sqrt(total[1:] * total[0]) + shrinkage * out) / (total[0] + shrinkage)
-        return np.asarray(np.maximum(out, _LEAST))
+        residual_of = np.full(self._centres.size, -1)
+        residual_of[self._with_residual] = np.arange(len(self._with_residual))
+        residuals = residual_of[observations]
+        own_sums = np.concatenate([np.ones((1, len(observations))), self._squares[np.ix_(slices, residuals)]])
+        own_sums[:, residuals < 0] = 0.0
+        places = self._places(observations)
+        rows = np.append(0, 1 + slices)
+        scale = np.ones(1)
+        for level in reversed(range(len(self._sums))):
+            sums, own_weight = pyramid.at_places(level, self._sums[level], rows, places)
+            share_of_level = np.clip(level + 1 - finest, 0, 1)
+            of_others = np.maximum(sums - own_weight * own_sums, 0.0) * share_of_level
+            scale = _shrunk(of_others, shrinkage, scale)
+        return np.asarray(np.maximum(scale, _LEAST))
 
     def _best_shrinkage(self, slices: Array) -> Array:
-        """By the CRPS of the residuals. Some κ must beat none by two standard errors."""
-        some = slice(None, None, 1 + len(self._rows) // _JUDGES)
-        spread = self._without_own(slices, self._rows[some], _SHRINKAGES[:, None, None])
-        scores = normal_crps(np.sqrt(self._squares[slices, some]), spread)
+        """By the CRPS of the residuals. Some κ must beat having no pattern by two standard errors."""
+        scored = slice(None, None, 1 + len(self._with_residual) // _MOST_SCORED)
+        spread = self._without_own(slices, self._with_residual[scored], _SHRINKAGES[:, None, None])
+        scores = normal_crps(np.sqrt(self._squares[slices, scored]), spread)
         gains = scores[0] - scores
-        clear = gains.mean(axis=2) > 2 * gains.std(axis=2) / math.sqrt(gains.shape[2]) + 1e-9
-        clear &= self.overall[slices] > _LEAST
-        return np.asarray(_SHRINKAGES[(gains.mean(axis=2) * clear.any(axis=0)).argmax(axis=0)])
+        mean_gains = gains.mean(axis=2)
+        is_clear = mean_gains > 2 * gains.std(axis=2) / math.sqrt(gains.shape[2]) + 1e-9
+        has_pattern = is_clear.any(axis=0) & (self.overall[slices] > _LEAST)
+        return np.where(has_pattern, _SHRINKAGES[mean_gains.argmax(axis=0)], _NO_PATTERN)
 
     def at(self, target: Sites, rows: Array | slice = slice(None)) -> Array:
-        """The factor on the standard error for some slices: (slices, *what broadcasts to the target)."""
-        level = np.sqrt(self._calibration * self.overall[rows]).reshape(-1, *(1,) * len(target.shape))
-        if (self.shrinkage[rows] == _NONE).all() or not target.size:
-            return np.asarray(level)
-        out = pyramid.interpolated(self._excess[rows], self._axes, target)
-        out += (1 + _LEAST) * level
-        return out
+        """The factor on the standard error for the slices `rows`: (slices, *what broadcasts to the target)."""
+        levels = self._levels(rows).reshape(-1, *(1,) * len(target.shape))
+        if (self.shrinkage[rows] == _NO_PATTERN).all() or not target.size:
+            return levels
+        factors = pyramid.interpolated(self._excess[rows], self._axes, target)
+        factors += (1 + _LEAST) * levels
+        return factors
 
     def withheld(self, rows: Array | None = None, buffers: Array | float = 0.0) -> Array:
-        """The factor at all or some observations, without their own residuals: (slices, observations).
+        """The factor at all observations or at the `rows`, without their own residuals: (slices, observations).
 
         With `buffers`, in spacings of the data, the rasters that are finer than those are left out too.
         """
-        rows, slices = np.arange(self._sites.size) if rows is None else rows, np.arange(len(self.overall))
-        finest = np.log2(np.maximum(buffers, 1.0))
-        local = self._without_own(slices, rows, self.shrinkage[:, None], finest) if self._axes else np.ones(len(rows))
-        return np.asarray(np.sqrt(self._calibration * self.overall[:, None]) * local)
+        observations = np.arange(self._centres.size) if rows is None else rows
+        pattern = np.ones(len(observations))
+        if self._axes:
+            finest = np.log2(np.maximum(buffers, 1.0))
+            pattern = self._without_own(np.arange(len(self.overall)), observations, self.shrinkage[:, None], finest)
+        return np.asarray(self._levels()[:, None] * pattern)
+
+
+def _shrunk(sums: Array, shrinkage: Array, coarser: Array) -> Array:
+    """s, from W in the first row of the sums and each slice's S in the others."""
+    counts = sums[0]
+    squares = sums[1:]
+    return np.asarray((np.sqrt(squares * counts) + shrinkage * coarser) / (counts + shrinkage))
+
+
+def _raster_axes(kernel: Kernel, observations: Observations) -> list[pyramid.RasterAxis]:
+    """Those of the largest channel. On the sphere it is the longitude that comes round."""
+    largest = max(observations.channels, key=lambda channel: channel.size)
+    periods = {}
+    for factor in kernel.factors:
+        if isinstance(factor, Stationary) and factor.wraps:
+            periods[factor.names[-1]] = factor.period or 360.0
+    return pyramid.raster_axes(largest.support.centres, largest.size, periods)
 
 
 def _squared_residuals(kernel: Kernel, basis: Basis, observations: Observations, values: Array) -> tuple[Array, Array]:
     """Which observations have a residual, and its square in each slice. Of very many, a seeded sample has."""
     functions = basis.columns(observations).values
-    residuals = np.pad(values - basis.known_mean(observations.sites), ((0, 0), (0, 1)))
-    residuals[:, :-1] -= np.linalg.lstsq(functions @ functions.T, functions @ residuals[:, :-1].T)[0].T @ functions
+    padded = np.pad(values - basis.known_mean(observations.sites), ((0, 0), (0, 1)))  # −1 in an index picks this 0.
+    detrended = padded[:, :-1]
+    coefficients = np.linalg.lstsq(functions @ functions.T, functions @ detrended.T)[0]
+    detrended -= coefficients.T @ functions
+
     if observations.size <= _DENSE and observations.variance(kernel).all():
         order = shuffled(observations.sites)
-        matrix = kernel.matrix(observations.sites, observations.sites) + np.eye(len(order)) * observations.noise
+        matrix = observations.covariance(kernel) + np.eye(len(order)) * observations.noise
         factor = Cholesky(lambda: matrix[np.ix_(order, order)], "of the observations")
-        return order, factor.whiten(residuals[:, order].T).T ** 2
-    conditionals = Conditionals([observations], [vecchia_terms(observations, kernel, _SYSTEMS, _NEIGHBOURS)])
-    whitening, (terms,) = Whitening(conditionals, kernel, {}), conditionals.terms
-    white = np.zeros((len(values), len(terms.system)))
-    for index, weights in zip(terms.index, whitening.weights, strict=True):
-        white += residuals.take(index, axis=1) * weights.take(terms.system)
-    random = whitening.precision[terms.system] > 0
-    return terms.index[-1, random], white[:, random] ** 2
+        return order, factor.whiten(detrended[:, order].T).T ** 2
+
+    terms = vecchia_terms(observations, kernel, _MOST_SYSTEMS, _RESIDUAL_PREDECESSORS)
+    conditionals = Conditionals([observations], [terms])
+    (terms,) = conditionals.terms
+    whitening = Whitening(conditionals, kernel, {})
+    residuals = np.zeros((len(values), len(terms.system)))
+    for members, weights in zip(terms.index, whitening.weights, strict=True):
+        residuals += padded.take(members, axis=1) * weights.take(terms.system)
+    has_residual = whitening.precision[terms.system] > 0
+    return terms.index[-1, has_residual], residuals[:, has_residual] ** 2

@@ -16,6 +16,7 @@ from fieldblup.measures.sites import Sites
 _SIDE = 0.5
 """The weight of the two nodes beside each, in its sum."""
 _MOST_COORDINATES = 6
+"""Each further coordinate doubles the nodes around a place."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,55 +36,63 @@ class RasterAxis:
         """Linear interpolation, which fades away beyond the ends over a quarter of the extent."""
         nodes = self.nodes
         if self.period is not None:
-            nodes, positions = np.append(nodes, nodes[0] + self.period), nodes[0] + (positions - nodes[0]) % self.period
+            positions = nodes[0] + (positions - nodes[0]) % self.period
+            nodes = np.append(nodes, nodes[0] + self.period)
         place = np.interp(positions, nodes, np.arange(len(nodes)))
-        beyond = np.maximum(nodes[0] - positions, positions - nodes[-1]).clip(0) / (nodes[-1] - nodes[0]) * 4
         start = np.minimum(place.astype(np.intp), len(nodes) - 2)
-        shares = np.stack([1 - (place - start), place - start], axis=1) * np.exp(-(beyond.clip(max=15) ** 2))[:, None]
-        return Band(start, shares, len(nodes))
+        phase = place - start
+        beyond = np.maximum(nodes[0] - positions, positions - nodes[-1]).clip(0)
+        quarters = beyond / (nodes[-1] - nodes[0]) * 4
+        fading = np.exp(-(quarters.clip(max=15) ** 2))  # The cut-off avoids subnormal numbers, which are slow.
+        return Band(start, np.stack([1 - phase, phase], axis=1) * fading[:, None], len(nodes))
 
 
 def raster_axes(sites: Sites, count: int, periods: Mapping[str, float]) -> list[RasterAxis]:
     """For sites that are stored by axis, of which `count` were observed. A coordinate of one value gets none."""
     axes = []
     for block in connected([spanned(sites[name].at.shape) for name in sites.names]):
-        names = [sites.names[k] for k in block]
+        names = [sites.names[member] for member in block]
         side = math.ceil(min(sites.select(names).size, count) ** (1 / len(names))) + 1
         for name in names:
-            at, period = np.unique(sites[name].at), periods.get(name, math.inf)
+            at = np.unique(sites[name].at)
             if len(at) > 1:
                 nodes = at if len(names) == 1 else np.linspace(at[0], at[-1], side)
-                axes.append(RasterAxis(name, nodes, period if period / 2 < np.ptp(at) < period else None))
+                period = periods.get(name, math.inf)
+                comes_round = period / 2 < np.ptp(at) < period
+                axes.append(RasterAxis(name, nodes, period if comes_round else None))
     return axes if len(axes) <= _MOST_COORDINATES else []
 
 
 def interpolated(raster: Array, axes: Sequence[RasterAxis], target: Sites) -> Array:
     """Rows of finest rasters at some targets: (rows, *what broadcasts to the targets)."""
     if any(axis.period for axis in axes):
-        raster = np.pad(raster, [(0, 0), *((0, int(axis.period is not None)) for axis in axes)], mode="wrap")
-    at = [target[axis.name].at for axis in axes]
-    return contract(raster, [axis.weights(x.ravel()) for axis, x in zip(axes, at, strict=True)], [x.shape for x in at])
+        first_again = [(0, 0) if axis.period is None else (0, 1) for axis in axes]
+        raster = np.pad(raster, [(0, 0), *first_again], mode="wrap")
+    weights = [axis.weights(target[axis.name].at.ravel()) for axis in axes]
+    return contract(raster, weights, [target[axis.name].at.shape for axis in axes])
+
+
+def _sides(places: Array, size: int) -> list[tuple[Array, Array]]:
+    """Along one axis, the nodes on each side of some places, and their shares. Places on nodes need one side."""
+    if (places == places.round()).all():
+        return [(places.astype(np.intp), np.ones(1))]
+    before = np.minimum(places.astype(np.intp), size - 2)
+    phase = places - before
+    return [(before, 1 - phase), (before + 1, phase)]
 
 
 def _corners(places: Array, shape: Sequence[int]) -> Iterator[tuple[Array, Array]]:
     """The flat nodes around some places, of shape (axes, places), and their shares."""
-    starts = np.minimum(places.astype(np.intp), np.array(shape)[:, None] - 2)
-    sides = [
-        [(start + side, share) for side, share in enumerate((1 - (place - start), place - start)) if share.any()]
-        if (place != place.round()).any()
-        else [(place.astype(np.intp), np.ones(1))]
-        for start, place in zip(starts, places, strict=True)
-    ]
-    for corner in itertools.product(*sides):
+    for corner in itertools.product(*map(_sides, places, shape)):
         nodes, shares = zip(*corner, strict=True)
         yield np.asarray(np.ravel_multi_index(nodes, tuple(shape))), np.asarray(math.prod(shares))
 
 
 def sums(places: Array, rows: Array, shape: Sequence[int]) -> list[Array]:
     """For each raster from the finest to one of two nodes a side, the rows summed around each node."""
-    size, raster = math.prod(shape), np.zeros((len(rows), *shape))
+    raster = np.zeros((len(rows), *shape))
     for nodes, shares in _corners(places, shape):
-        cells = nodes + size * np.arange(len(rows))[:, None]
+        cells = nodes + math.prod(shape) * np.arange(len(rows))[:, None]
         raster += np.bincount(cells.ravel(), (rows * shares).ravel(), raster.size).reshape(raster.shape)
     levels = [raster]
     while max(levels[-1].shape[1:]) > 2:
@@ -94,9 +103,11 @@ def sums(places: Array, rows: Array, shape: Sequence[int]) -> list[Array]:
 def at_places(level: int, raster: Array, rows: Array, places: Array) -> tuple[Array, Array]:
     """Some rows of sums at some places of the finest raster, and the weight that a value at each has in its own sum."""
     places = places / 2**level
-    flat, phase = raster.reshape(len(raster), -1), places % 1
+    flat = raster.reshape(len(raster), -1)
     values = sum(flat[rows[:, None], nodes] * shares for nodes, shares in _corners(places, raster.shape[1:]))
-    return np.asarray(values), (1 - 2 * (1 - _SIDE) * phase * (1 - phase)).prod(axis=0)
+    phase = places % 1
+    own_weights = 1 - 2 * (1 - _SIDE) * phase * (1 - phase)
+    return np.asarray(values), own_weights.prod(axis=0)
 
 
 def refined(raster: Array, shape: Sequence[int]) -> Array:
@@ -105,26 +116,32 @@ def refined(raster: Array, shape: Sequence[int]) -> Array:
         coarse = np.moveaxis(raster, axis, 0)
         raster = np.empty((*raster.shape[:axis], size, *raster.shape[axis + 1 :]))
         fine = np.moveaxis(raster, axis, 0)
-        fine[::2], fine[1::2] = coarse[: (size + 1) // 2], (coarse[:-1] + coarse[1:])[: size // 2] / 2
+        fine[::2] = coarse[: (size + 1) // 2]
+        fine[1::2] = (coarse[:-1] + coarse[1:])[: size // 2] / 2
     return raster
 
 
 def _each_axis(change: Callable[[Array], Array], raster: Array) -> Array:
+    """Apply a change of the first dimension along every axis of some rows of rasters."""
     for axis in range(1, raster.ndim):
         raster = change(raster.swapaxes(0, axis)).swapaxes(0, axis)
     return raster
 
 
 def _halved(fine: Array) -> Array:
-    coarse, between = np.zeros_like(fine, shape=(len(fine) // 2 + 1, *fine.shape[1:])), fine[1::2] / 2
+    """Every second node, with half of each node between."""
+    coarse = np.zeros_like(fine, shape=(len(fine) // 2 + 1, *fine.shape[1:]))
     coarse[: (len(fine) + 1) // 2] = fine[::2]
+    between = fine[1::2] / 2
     coarse[:-1] += between
     coarse[1:] += between
     return coarse
 
 
 def _smoothed(raster: Array) -> Array:
-    out, side = raster.copy(order="K"), _SIDE * raster
-    out[1:] += side[:-1]
-    out[:-1] += side[1:]
-    return out
+    """Each node with a share of the two beside it."""
+    smoothed = raster.copy(order="K")
+    shares = _SIDE * raster
+    smoothed[1:] += shares[:-1]
+    smoothed[:-1] += shares[1:]
+    return smoothed
