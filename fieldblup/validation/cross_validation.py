@@ -28,30 +28,33 @@ class Outcome:
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.prediction, self.standard_error = (np.full(self.observed.shape, np.nan) for _ in range(2))
+        self.prediction = np.full(self.observed.shape, np.nan)
+        self.standard_error = np.full(self.observed.shape, np.nan)
         self.local_scale = np.ones(self.observed.shape)
 
 
 def one_by_one(stack: Stack, values: Array, channel: int) -> Outcome:
     """Each of a channel's `values` is withheld alone."""
-    outcome, undetermined = Outcome("leave-one-out", values, solvers=[stack.solver], notes=list(stack.cautions)), 0
-    for k, group in enumerate(stack.groups):
-        if channel not in (present := stack.problem.channels_of(group.observations)):
+    outcome = Outcome("leave-one-out", values, solvers=[stack.solver], notes=list(stack.cautions))
+    undetermined = 0
+    for number, group in enumerate(stack.groups):
+        channels = stack.problem.channels_of(group.observations)
+        if channel not in channels:
             continue
-        withheld = leave_one_out(stack.conditioned(k)[0], group.values)
-        residuals, variance = (
-            group.observations.arrays(vector, np.nan)[present.index(channel)]
-            for vector in (withheld.residuals, withheld.variance)
-        )
+        place = channels.index(channel)
+        predictor, _ = stack.conditioned(number)
+        withheld = leave_one_out(predictor, group.values)
+        residuals = group.observations.arrays(withheld.residuals, np.nan)[place]
+        variance = group.observations.arrays(withheld.variance, np.nan)[place]
         outcome.prediction[group.slices] = values[group.slices] - residuals
         outcome.standard_error[group.slices] = np.sqrt(variance)
         if stack.scales:
-            factors = group.observations.arrays(stack.scales[k].withheld(), 1.0)
-            outcome.local_scale[group.slices] = factors[present.index(channel)]
+            outcome.local_scale[group.slices] = group.observations.arrays(stack.scales[number].withheld(), 1.0)[place]
         outcome.approximate |= withheld.approximate
         outcome.notes += withheld.notes
         undetermined += int(np.isnan(withheld.variance).sum()) * len(group.slices)
-    if undetermined and (search := stack.problem.search) and search.min_neighbours:
+    search = stack.problem.search
+    if undetermined and search and search.min_neighbours:
         outcome.notes.append(f"{undetermined} observations have too few neighbours, and so no prediction.")
     elif undetermined:
         outcome.notes.append(
@@ -59,32 +62,52 @@ def one_by_one(stack: Stack, values: Array, channel: int) -> Outcome:
             "them. Use a simpler trend, or merge classes that have a single member."
         )
         warn(outcome.notes[-1])
-    if (~np.isnan(values) & np.isnan(outcome.prediction)).sum() > undetermined:
+    unpredicted = (~np.isnan(values) & np.isnan(outcome.prediction)).sum()
+    if unpredicted > undetermined:
         outcome.notes.append("An exact repeat is withheld with its twin, and only the first of them has a prediction.")
     return outcome
 
 
 def by_folds(stack: Stack, readings: Sequence[Readings], channel: int, folds: Sequence[Array]) -> Outcome:
     """Each fold is withheld from all channels and slices, and the model is conditioned on the rest."""
-    problem, own = stack.problem, readings[channel]
-    if problem.solver not in ("dense", "neighbours"):  # the others depend on the pattern of gaps
+    problem = stack.problem
+    if problem.solver not in ("dense", "neighbours"):  # The others depend on the pattern of gaps.
         problem = replace(problem, solver="auto")
-    outcome = Outcome(f"{max(fold.max() for fold in folds) + 1} folds", own.values, fold=folds[channel])
-    probes = problem.sites[channel].padded(before=1).probes
-    target = Sites({**probes, **{n: replace(probes[n], at=at) for n, at in own.positions.items()}}, own.covariates)
-    for k in np.unique(folds[channel][folds[channel] >= 0]):
-        rest = [replace(r, values=np.where(f == k, np.nan, r.values)) for r, f in zip(readings, folds, strict=True)]
-        wanted = (folds[channel] == k) & ~np.isnan(own.values)
+    observed = readings[channel]
+    fold_of_site = folds[channel]
+    count = max(of_channel.max() for of_channel in folds) + 1
+    outcome = Outcome(f"{count} folds", observed.values, fold=fold_of_site)
+    target = _as_target(problem.sites[channel], observed)
+    slices = np.arange(stack.size)
+    for fold in np.unique(fold_of_site[fold_of_site >= 0]):
+        wanted = (fold_of_site == fold) & ~np.isnan(observed.values)
         try:
-            without = Stack(problem, rest)
-            mean, spread = without.predict(np.arange(stack.size), target, wanted, True)
+            training = Stack(problem, _without_fold(readings, folds, fold))
+            mean, standard_error = training.predict(slices, target, wanted, True)
         except InputError as error:
-            raise type(error)(f"With fold {k} withheld: {error}") from error
+            raise type(error)(f"With fold {fold} withheld: {error}") from error
         outcome.prediction[wanted] = mean[wanted]
-        outcome.standard_error[wanted] = np.sqrt(spread**2 + own.noise)[wanted]
-        np.copyto(outcome.local_scale, without.local_scale(np.arange(stack.size), target), where=wanted)
-        bounds = without.bounds_at(target)
-        outcome.approximate |= without.error_is_bound or bool(bounds)
-        outcome.solvers += filter(None, without.solver.split(", "))
-        outcome.notes += [*without.notes, *bounds]
+        outcome.standard_error[wanted] = np.sqrt(standard_error**2 + observed.noise)[wanted]
+        np.copyto(outcome.local_scale, training.local_scale(slices, target), where=wanted)
+        bounds = training.bounds_at(target)
+        outcome.approximate |= training.error_is_bound or bool(bounds)
+        outcome.solvers += filter(None, training.solver.split(", "))
+        outcome.notes += [*training.notes, *bounds]
     return outcome
+
+
+def _as_target(sites: Sites, readings: Readings) -> Sites:
+    """A channel's sites with the slices first, and with the positions and covariates that each slice has."""
+    sites = sites.padded(before=1)
+    functionals = {name: sites[name] for name in sites.names}
+    for name, at in readings.positions.items():
+        functionals[name] = replace(sites[name], at=at)
+    return Sites(functionals, readings.covariates)
+
+
+def _without_fold(readings: Sequence[Readings], folds: Sequence[Array], fold: int) -> list[Readings]:
+    """The readings of all channels, with gaps in place of one fold."""
+    return [
+        replace(of_channel, values=np.where(fold_of_site == fold, np.nan, of_channel.values))
+        for of_channel, fold_of_site in zip(readings, folds, strict=True)
+    ]

@@ -39,7 +39,8 @@ def leave_one_out(predictor: Predictor, values: Array) -> Withheld:
     if isinstance(predictor, LocalBlup):
         return _from_neighbours(predictor, values)
     assert isinstance(predictor, Blup)
-    if (diagonal := predictor.solver.inverse_diagonal()) is not None:
+    diagonal = predictor.solver.inverse_diagonal()
+    if diagonal is not None:
         return _closed_form(predictor, values, diagonal)
     local = LocalBlup(Structure(predictor.kernel, predictor.observations), predictor.basis.spec, Search())
     note = (
@@ -60,53 +61,66 @@ def _closed_form(blup: Blup, values: Array, diagonal: Array) -> Withheld:
     data = centred(blup, values)
     dual = blup.solver.gram(blup.columns)[1] if len(blup.basis) else blup.columns.values
     variance = _variance(diagonal, dual, blup.blue)
-    residuals = blup.solver.solve(blup.blue.split(data)[1]) * variance
-    if len(certain := blup.blue.certain):
+    _, detrended = blup.blue.split(data)
+    residuals = blup.solver.solve(detrended) * variance
+    certain = blup.blue.certain
+    if len(certain):
         residuals[:, certain], variance[certain] = _without_constraints(blup, data)
     return Withheld(residuals, variance)
 
 
 def _without_constraints(blup: Blup, data: Array) -> tuple[Array, Array]:
     """An observation without variance of its own is predicted by the trend that the others give."""
-    certain, functions = blup.blue.certain, blup.columns.values
+    certain = blup.blue.certain
+    functions = blup.columns.values
     if not len(functions):
         return data[:, certain], np.zeros(len(certain))
-    uncertain = ~np.isin(np.arange(data.shape[1]), certain)
-    dual = blup.solver.solve(functions * uncertain) * uncertain
-    residuals, variance = np.full((len(data), len(certain)), np.nan), np.full(len(certain), np.nan)
-    for k, own in enumerate(functions[:, certain].T):
-        if np.linalg.matrix_rank(np.delete(functions, certain[k], axis=1)) == len(own):
-            blue = Blue(functions, dual @ functions.T, dual, np.delete(certain, k))
-            residuals[:, k] = data[:, certain[k]] - data @ (own @ blue.weights)
-            variance[k] = own @ blue.covariance @ own
+    is_random = ~np.isin(np.arange(data.shape[1]), certain)
+    dual = blup.solver.solve(functions * is_random) * is_random
+    residuals = np.full((len(data), len(certain)), np.nan)
+    variance = np.full(len(certain), np.nan)
+    for number, withheld in enumerate(certain):
+        if np.linalg.matrix_rank(np.delete(functions, withheld, axis=1)) == len(functions):
+            blue = Blue(functions, dual @ functions.T, dual, np.delete(certain, number))
+            at_withheld = functions[:, withheld]
+            residuals[:, number] = data[:, withheld] - data @ (at_withheld @ blue.weights)
+            variance[number] = at_withheld @ blue.covariance @ at_withheld
     return residuals, variance
 
 
-def _from_neighbours(local: LocalBlup, values: Array) -> Withheld:
-    observations, data = local.observations, centred(local, values)
-    residuals, variance = np.empty(data.shape), np.empty(observations.size)
-    missed = np.empty((len(local.basis), observations.size))
-    for run in runs(observations.size, local.count * max(local.count, len(data))):
+def _from_neighbours(predictor: LocalBlup, values: Array) -> Withheld:
+    observations = predictor.observations
+    data = centred(predictor, values)
+    residuals = np.empty(data.shape)
+    variance = np.empty(observations.size)
+    missed = np.empty((len(predictor.basis), observations.size))
+    numbers = np.arange(observations.size)
+    for run in runs(observations.size, predictor.count * max(predictor.count, len(data))):
         target = observations.sites.take(run)
-        index = local.find(target, np.arange(run.start, run.start + target.size))
-        index, weights, missed[:, run], variance[run] = local.weights(target, index)
-        residuals[:, run] = data[:, run] - np.einsum("bkm,km->bm", data[:, index], weights)
+        local = predictor.weights(target, predictor.find(target, numbers[run]))
+        residuals[:, run] = data[:, run] - np.einsum("bkm,km->bm", data[:, local.neighbours], local.weights)
+        variance[run] = local.variance
+        missed[:, run] = local.missed
     if missed.any():
-        trend, spread = _missed_trend(local, data, missed)
-        residuals, variance = residuals - trend, variance + spread
+        trend, trend_variance = _missed_trend(predictor, data, missed)
+        residuals -= trend
+        variance += trend_variance
     return Withheld(residuals, np.maximum(variance, 0.0) + observations.noise, approximate=True)
 
 
-def _missed_trend(local: LocalBlup, data: Array, missed: Array) -> tuple[Array, Array]:
+def _missed_trend(predictor: LocalBlup, data: Array, missed: Array) -> tuple[Array, Array]:
     """The trend that a neighbourhood cannot determine, from all observations but the withheld one.
 
     With it comes what it adds to the MSE, its covariance with the local error included: a(2 − a) / Pᵢᵢ − mᵀDm, where m
-    is the part of f that was missed and a = mᵀGᵢ.
+    is the part of f that was missed and a = mᵀGᵢ is the influence of the withheld value on it.
     """
-    blue, vecchia = local.blue, Vecchia(local.kernel, local.observations.sites, local.observations.noise)
-    variance = _variance(vecchia.rows.power(2).sum(axis=0), vecchia.solve(local.columns.T).T, blue)
+    blue = predictor.blue
+    inverse = Vecchia(predictor.kernel, predictor.observations.sites, predictor.observations.noise)
+    diagonal = inverse.rows.power(2).sum(axis=0)
+    variance = _variance(diagonal, inverse.solve(predictor.columns.T).T, blue)
     variance[~missed.any(axis=0)] = 0.0
-    coefficients, residuals = blue.split(data)
+    coefficients, detrended = blue.split(data)
     influence = (blue.weights * missed).sum(axis=0)
-    trend = coefficients @ missed - influence * variance * vecchia.solve(residuals.T).T
-    return trend, influence * (2 - influence) * variance - (blue.covariance @ missed * missed).sum(axis=0)
+    trend = coefficients @ missed - influence * variance * inverse.solve(detrended.T).T
+    added = influence * (2 - influence) * variance - (blue.covariance @ missed * missed).sum(axis=0)
+    return trend, added
