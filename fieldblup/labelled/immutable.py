@@ -2,7 +2,7 @@
 
 
 class Immutable:
-    """Subclasses fill `vars(self)` in their constructor."""
+    """An object whose attributes cannot be set or deleted. A subclass fills `vars(self)` in its constructor."""
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"A {type(self).__name__} is immutable: make a new one instead of setting {name!r}.")

@@ -14,7 +14,8 @@ from fieldblup.geo.crs import is_grid_mapping
 from fieldblup.geo.roles import default_along, horizontal
 from fieldblup.labelled.model import Model
 from fieldblup.labelled.results.record import MODEL
-from fieldblup.labelled.targets.outputs import PREDICTION, STANDARD_ERROR
+from fieldblup.labelled.targets.outputs import PREDICTION
+from fieldblup.labelled.tasks.scores import error_name
 from fieldblup.plot.figures import MOST_MARKS
 
 _MOST_CELLS_A_SIDE = 1000
@@ -35,19 +36,15 @@ def layers_of(result: object, variable: str | None) -> xr.Dataset:
     name = variable or _default_variable(result)
     if name not in result.data_vars:
         raise InputError(f"The result has no variable {name!r}; it has {listed(result.data_vars)}.")
-    error = _error_name(name)
+    error = error_name(name)
     return result[[name, error] if error in result else [name]]
-
-
-def _error_name(name: Hashable) -> Hashable:
-    return STANDARD_ERROR.name if name == PREDICTION.name else STANDARD_ERROR.beside(name)
 
 
 def _default_variable(result: xr.Dataset) -> Hashable:
     """The prediction, or else the first variable with an error, or else the first. Single numbers come last."""
 
     def rank(name: Hashable) -> tuple[bool, bool, bool]:
-        return name != PREDICTION.name, _error_name(name) not in result, result[name].ndim == 0
+        return name != PREDICTION.name, error_name(name) not in result, result[name].ndim == 0
 
     return min(result.data_vars, key=rank, default=PREDICTION.name)
 

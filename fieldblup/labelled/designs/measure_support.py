@@ -62,9 +62,11 @@ class MeasureSupport:
         self._dims = [dim for dim in layout.template.dims if dim not in layout.batch_dims]
         self._atom_labels = {}
         for name, interval in self.intervals.items():
-            parts = [[interval.a], [interval.b], layout.template[name].values, targets.get(name)]
-            labels = [self.scales[name].labels(part).ravel() for part in parts if part is not None]
-            self._atom_labels[name] = np.concatenate(labels)
+            scale = self.scales[name]
+            labels = [scale.labels([interval.a]), scale.labels([interval.b]), scale.labels(layout.template[name])]
+            if name in targets:
+                labels.append(scale.labels(targets[name]))
+            self._atom_labels[name] = np.concatenate([part.ravel() for part in labels])
 
     def labels(self, name: str, positions: Array) -> Array:
         """The labels of some atoms along an interval. An atom lies at an end, at a sample or at a target."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -14,6 +13,7 @@ from fieldblup import limits
 from fieldblup.errors import InputError
 from fieldblup.kriging.regions import transformed_cells
 from fieldblup.kriging.stack import Stack
+from fieldblup.labelled.inputs.channels import EagerOrLazy
 from fieldblup.labelled.inputs.layout import Layout
 from fieldblup.labelled.inputs.transforming import notes_on
 from fieldblup.labelled.inputs.variables import described_as, with_units
@@ -21,10 +21,6 @@ from fieldblup.labelled.results import graph
 from fieldblup.labelled.results.metadata import describe
 from fieldblup.labelled.results.record import Record, exactness, report_of
 from fieldblup.labelled.targets.request import Request
-from fieldblup.linalg.arrays import Array
-
-if TYPE_CHECKING:
-    import dask.array as da
 
 _CHUNKED_NOTE = "The data are chunked and were not read in advance: a slice with gaps takes the solver that suits them."
 _QUADRATURE_NOTE = "Cell means of a radial kernel come from quadrature, good to about 1e-5 of the variance."
@@ -63,7 +59,7 @@ class Conditioned:
         """Whether the result is lazy, which it is if the data or the targets are chunked, or chunks are asked for."""
         return self.stack is None or chunks is not None or bool(request.chunks)
 
-    def outputs(self, request: Request, chunks: object) -> Mapping[str, Array | da.Array]:
+    def outputs(self, request: Request, chunks: object) -> Mapping[str, EagerOrLazy]:
         """The request's outputs by name, over its `all_dims`."""
         if self.is_lazy(request, chunks):
             return graph.lazy_outputs(self._lazy_stacks, request, chunks)
@@ -108,8 +104,8 @@ class Conditioned:
     def _uses_quadrature(self, request: Request) -> bool:
         """Whether a radial kernel is averaged over the cells of the targets or of the observations."""
         is_radial = any(len(factor.names) > 1 and not factor.white for factor in self.layout.problem.kernel.factors)
-        has_cells = bool(request.cells) or any(sites.has_cells for sites in self.layout.sites)
-        return is_radial and has_cells
+        has_means = bool(request.cells) or not all(sites.are_at_points for sites in self.layout.sites)
+        return is_radial and has_means
 
     @cached_property
     def _error_kind(self) -> str:

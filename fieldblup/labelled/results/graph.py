@@ -17,6 +17,7 @@ import numpy as np
 
 from fieldblup.errors import InputError, listed
 from fieldblup.kriging.stack import Problem, Stack
+from fieldblup.labelled.inputs.channels import EagerOrLazy
 from fieldblup.labelled.inputs.layout import Layout
 from fieldblup.labelled.inputs.reader import Reader
 from fieldblup.labelled.targets.answers import Role, Targets
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
 TILE = 2**22
 """The cells in a chunk whose size is left to us. One output of such a chunk takes 32 MiB."""
 
-Chunks: TypeAlias = tuple[tuple[int, ...], ...]
+ChunkGrid: TypeAlias = tuple[tuple[int, ...], ...]
 """For each dimension, the size of every chunk along it."""
 ChunkSize: TypeAlias = int | Literal["auto"] | tuple[int, ...]
 """The chunks along one dimension, as Dask takes them. The size -1 stands for the whole dimension."""
@@ -43,7 +44,7 @@ class LazyStacks(NamedTuple):
 
     array: da.Array
     """Each of its chunks is a `Stack`."""
-    chunks: Chunks
+    chunks: ChunkGrid
     """The chunks of the batch that those hold."""
 
 
@@ -71,7 +72,7 @@ def lazy_stacks(layout: Layout, stack: Stack | None) -> LazyStacks:
     layer: dict[Key, object] = {}
     inputs: list[da.Array] = []
     if stack is not None:
-        chunks: Chunks = tuple((size,) for size in layout.batch_shape)
+        chunks: ChunkGrid = tuple((size,) for size in layout.batch_shape)
         layer[name, *(0 for _ in chunks)] = stack
     else:
         chunks = _batch_chunks(layout)
@@ -98,7 +99,7 @@ def _token_of(layout: Layout) -> str:
     return tokenize(model, layout.arrays, positions, factors, problem.intervals, problem.trend.offsets, solving)
 
 
-def _batch_chunks(layout: Layout) -> Chunks:
+def _batch_chunks(layout: Layout) -> ChunkGrid:
     """Along each dimension of the batch, the chunks of the first lazy array that varies along it."""
     lazy = [array for arrays in layout.arrays for array in arrays if not isinstance(array, np.ndarray)]
     chunks = []
@@ -171,7 +172,7 @@ def _picked(tiles: da.Array, output: Output, name: str) -> da.Array:
 
 
 def _array(
-    name: str, layer: Mapping[Key, object], inputs: Sequence[Any], chunks: Chunks, dtype: type = float
+    name: str, layer: Mapping[Key, object], inputs: Sequence[Any], chunks: ChunkGrid, dtype: type = float
 ) -> da.Array:
     """The array whose chunks a layer of tasks makes. `inputs` are Dask arrays, which its own annotations reject."""
     import dask.array as da
@@ -181,7 +182,7 @@ def _array(
     return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
 
 
-def _chunked(array: Array | da.Array, chunks: Chunks) -> da.Array:
+def _chunked(array: EagerOrLazy, chunks: ChunkGrid) -> da.Array:
     """An array with these chunks along its first dimensions. It is whole along the rest, and where it broadcasts."""
     import dask.array as da
 
@@ -237,7 +238,7 @@ def _is_chunk_size(size: object, length: int | None) -> TypeGuard[ChunkSize]:
     return isinstance(size, str) and size == "auto"
 
 
-def _output_chunks(request: Request, stack_chunks: Chunks, wanted: object) -> Chunks:
+def _output_chunks(request: Request, stack_chunks: ChunkGrid, wanted: object) -> ChunkGrid:
     """The chunks along the request's `all_dims`. Sizes that are left open make a chunk of about `TILE` cells."""
     from dask.array.core import normalize_chunks
 

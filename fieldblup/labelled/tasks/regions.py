@@ -2,58 +2,68 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from fieldblup import progress
 from fieldblup.errors import InputError, listed, warn
 from fieldblup.kriging.regions.rules import Divider, Rule
+from fieldblup.kriging.stack import Stack
 from fieldblup.labelled.inputs.layout import Layout
 from fieldblup.labelled.inputs.transforming import check_mean, refuse
 from fieldblup.labelled.results.conditioned import Conditioned
 from fieldblup.labelled.targets.geometries import Geometries, check_geometries
-from fieldblup.labelled.targets.outputs import PREDICTION, STANDARD_ERROR, Output
+from fieldblup.labelled.targets.outputs import COVARIANCE, PREDICTION, STANDARD_ERROR, Output
 from fieldblup.labelled.targets.request import Request
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.shapes import Shape
+from fieldblup.measures.sites import Index, Sites
 from fieldblup.model.distribution import Predictive
 from fieldblup.simulation.regions import RegionMeans, portions
 
-DIM, OTHER_DIM, COVARIANCE = "region", "other_region", "error_covariance"
+DIM = "region"
+OTHER_DIM = "other_region"
 FEATURES = "features"
 """The key under which the encoding of `region` holds the regions as they were given, for writing a vector file."""
-_NOTE = "The means over regions come from quadrature, good to about {} of their variance. A nugget averages out."
-_COARSE = (
+_QUADRATURE_NOTE = (
+    "The means over regions come from quadrature, good to about {} of their variance. A nugget averages out."
+)
+_COARSE_NOTE = (
     "Some regions are too large or too thin to be divided as finely as the data call for, so their standard errors "
     "are less accurate. Split them into smaller ones."
 )
+_MOST_UNCOVERED = 0.02
+"""The share of a region that a covariate's grid may miss, or have gaps in, so that a ragged edge is not refused."""
 
 
 def region_means(
-    conditioned: Conditioned, given: Any, coords: Mapping[str, Any], outputs: tuple[Output, ...], covariance: bool
+    conditioned: Conditioned, given: object, coords: Mapping[str, object], outputs: tuple[Output, ...], covariance: bool
 ) -> xr.Dataset:
     """The mean over each geometry, for each slice and at each position along the model's other coordinates."""
     layout = conditioned.layout
     check_mean(layout.model, layout.transform, "An average")
     if covariance:
         refuse(layout.model, "The `covariance` between regions", "Average realisations instead.")
-    geometries, is_transformed = Geometries(given, layout), layout.model.transform is not None
+    is_transformed = layout.model.transform is not None
+    geometries = Geometries(given, layout)
     shapes = geometries.shapes()
     divider = Divider(layout.problem.kernel, layout.sites[0], geometries.plane, is_transformed)
     request = _request(layout, geometries, shapes, divider, coords, outputs)
-    request.notes += [*geometries.notes, _NOTE.format("2%" if is_transformed else "0.3%")]
-    found = _Found(conditioned, request, divider, shapes, covariance)
-    result = request.labelled(found.arrays).drop_vars([*geometries.plane, *layout.covariates], errors="ignore")
-    result = conditioned.described(result, request, found.notes)
+    request.notes += [*geometries.notes, _QUADRATURE_NOTE.format("2%" if is_transformed else "0.3%")]
+
+    means = _Averages(conditioned.in_memory(), request, divider, shapes, covariance)
+    # The positions and covariates of the request's points do not describe whole regions.
+    result = request.labelled(means.outputs).drop_vars([*geometries.plane, *layout.covariates], errors="ignore")
+    result = conditioned.described(result, request, means.approximations)
     if all(shape.is_area for shape in shapes):
-        methods = f"{result[PREDICTION.name].attrs.get('cell_methods', '')} area: mean".strip()
-        result[PREDICTION.name].attrs["cell_methods"] = methods
+        attrs = result[PREDICTION.name].attrs
+        attrs["cell_methods"] = f"{attrs.get('cell_methods', '')} area: mean".strip()
     if covariance:
-        result = _with_covariance(result, xr.Variable((*request.all_dims, OTHER_DIM), found.covariance))
+        result = _with_covariance(result, xr.Variable((*request.all_dims, OTHER_DIM), means.covariance))
     result.variables[DIM].encoding[FEATURES] = _as_given(given)
     return result
 
@@ -71,22 +81,16 @@ def _request(
     geometries: Geometries,
     shapes: Sequence[Shape],
     divider: Divider,
-    coords: Mapping[str, Any],
+    coords: Mapping[str, object],
     outputs: tuple[Output, ...],
 ) -> Request:
-    """One for a point in each region, which carries all that does not vary within it."""
-    if placed := [name for name in geometries.plane if name in coords]:
-        raise InputError(f"The regions say where the means are, so {listed(placed)} cannot be given too.")
-    if DIM in layout.batch_dims or DIM in layout.template.coords:
-        raise InputError(f"The data already have {DIM!r}, which the result needs. Rename it.")
-    along = {dim for name in geometries.plane for dim in layout.template[name].dims}
-    others = [name for name in layout.names if name not in (*geometries.plane, *coords)]
-    if loose := [name for name in others if along & set(layout.template[name].dims)]:
-        raise InputError(f"Each observation has its own {listed(loose)}. Say where the means are, as in {loose[0]}=.")
-    index = np.arange(len(shapes)) if geometries.index is None or geometries.index.nlevels > 1 else geometries.index
-    labels = {DIM: np.asarray(index)}
-    middles = np.transpose([shape.box.mean(axis=0) for shape in shapes])
-    at = {name: xr.DataArray(one, labels, DIM) for name, one in zip(geometries.plane, middles, strict=True)}
+    """A request for one point in each region, which carries all that does not vary within the region."""
+    _check_coords(layout, geometries.plane, coords)
+    has_simple_index = geometries.index is not None and geometries.index.nlevels == 1
+    labels = np.asarray(geometries.index) if has_simple_index else np.arange(len(shapes))
+
+    middles = np.array([shape.box.mean(axis=0) for shape in shapes])
+    by_region: dict[str, ArrayLike] = dict(zip(geometries.plane, middles.T, strict=True))
     for name in layout.covariates:
         values = coords.get(name, geometries.columns.get(name))
         if values is None:
@@ -94,13 +98,18 @@ def _request(
                 f"The trend needs the covariate {name!r} in the regions. Pass {name}= as a grid or with one value for "
                 "each region, or give the table that column."
             )
-        if isinstance(values, xr.DataArray) and set(geometries.plane) <= set(values.dims):
-            at[name] = xr.DataArray(_covariate_means(layout, name, values, divider, shapes), labels, DIM)
-        elif not isinstance(values, xr.DataArray) and np.ndim(values) == 1:
-            if len(values) != len(shapes):
-                raise InputError(f"The covariate {name!r} has {len(values)} values for {len(shapes)} regions.")
-            at[name] = xr.DataArray(np.asarray(values), labels, DIM)
-    request = Request(layout, None, {**coords, **at}, outputs=outputs)
+        if isinstance(values, xr.DataArray):
+            if set(geometries.plane) <= set(values.dims):
+                by_region[name] = _covariate_means(layout, name, values, divider, shapes)
+            continue
+        column = np.asarray(values)
+        if column.ndim == 1:
+            if len(column) != len(shapes):
+                raise InputError(f"The covariate {name!r} has {len(column)} values for {len(shapes)} regions.")
+            by_region[name] = column
+
+    points = {name: xr.DataArray(values, {DIM: labels}, DIM) for name, values in by_region.items()}
+    request = Request(layout, None, {**coords, **points}, outputs=outputs)
     if request.cells:
         refuse(layout.model, "An average of cell means", "Give positions along the other coordinates.")
     if layout.covariates and layout.model.transform is not None:
@@ -108,97 +117,156 @@ def _request(
     return request
 
 
-def _covariate_means(layout: Layout, name: str, grid: xr.DataArray, divider: Divider, shapes: Sequence[Shape]) -> Array:
-    """A trend is linear in a covariate, so the mean of that over a region is all that it needs."""
-    if grid.ndim != 2 or layout.covariates[name].classes is not None:
+def _check_coords(layout: Layout, plane: Sequence[str], coords: Mapping[str, object]) -> None:
+    """Refuse coordinates that, with the regions, say twice or not at all where the means are."""
+    repeated = [name for name in plane if name in coords]
+    if repeated:
+        raise InputError(f"The regions say where the means are, so {listed(repeated)} cannot be given too.")
+    if DIM in layout.batch_dims or DIM in layout.template.coords:
+        raise InputError(f"The data already have {DIM!r}, which the result needs. Rename it.")
+    plane_dims = {dim for name in plane for dim in layout.template[name].dims}
+    left_out = [name for name in layout.names if name not in plane and name not in coords]
+    missing = [name for name in left_out if plane_dims & set(layout.template[name].dims)]
+    if missing:
         raise InputError(
-            f"A grid of {name!r} must hold numbers along {listed(divider.plane)} alone. Give it by region."
+            f"Each observation has its own {listed(missing)}. Say where the means are, as in {missing[0]}=."
         )
-    grid = grid.assign_coords({one: layout.scales[one].positions(grid[one]) for one in divider.plane})
-    grid = grid.drop_duplicates(divider.plane).sortby(list(divider.plane)).transpose(*divider.plane)
-    values, means = grid.values, []
-    for k, rule in enumerate(map(divider, shapes)):
-        used, places = rule.weights[0] > 0, []
-        for one in divider.plane:
-            axis, at = grid[one].values, np.broadcast_to(rule.sites[one].at, used.shape)[used]
-            step = np.diff(axis).max(initial=0.0)
-            if rule.weights[0][used][(at < axis[0] - step) | (at > axis[-1] + step)].sum() > 0.02:
-                raise InputError(f"The grid of {name!r} does not cover region number {k}.")
-            places.append(np.searchsorted((axis[1:] + axis[:-1]) / 2, at))
-        inside, weights = values[tuple(places)], rule.weights[0][used]
-        if weights[gaps := np.isnan(inside)].sum() > 0.02:
-            raise InputError(f"The grid of {name!r} has gaps in region number {k}. Fill them, or give it by region.")
-        means.append(np.average(inside[~gaps], weights=weights[~gaps]))
+
+
+def _covariate_means(layout: Layout, name: str, grid: xr.DataArray, divider: Divider, shapes: Sequence[Shape]) -> Array:
+    """The mean of a covariate's grid over each region. A trend is linear in a covariate, so it needs no more."""
+    plane = list(divider.plane)
+    if grid.ndim != 2 or layout.covariates[name].classes is not None:
+        raise InputError(f"A grid of {name!r} must hold numbers along {listed(plane)} alone. Give it by region.")
+    grid = grid.assign_coords({dim: layout.scales[dim].positions(grid[dim]) for dim in plane})
+    grid = grid.drop_duplicates(plane).sortby(plane).transpose(*plane)
+    cells = grid.values
+    means = []
+    for number, shape in enumerate(shapes):
+        rule = divider(shape)
+        used = rule.weights[0] > 0
+        weights = rule.weights[0][used]
+        nearest = []
+        for dim in plane:
+            centres = grid[dim].values
+            nodes = np.broadcast_to(rule.sites[dim].at, used.shape)[used]
+            step = np.diff(centres).max(initial=0.0)
+            is_outside = (nodes < centres[0] - step) | (nodes > centres[-1] + step)
+            if weights[is_outside].sum() > _MOST_UNCOVERED:
+                raise InputError(f"The grid of {name!r} does not cover region number {number}.")
+            nearest.append(np.searchsorted((centres[1:] + centres[:-1]) / 2, nodes))
+        values = cells[tuple(nearest)]
+        is_gap = np.isnan(values)
+        if weights[is_gap].sum() > _MOST_UNCOVERED:
+            raise InputError(
+                f"The grid of {name!r} has gaps in region number {number}. Fill them, or give it by region."
+            )
+        means.append(np.average(values[~is_gap], weights=weights[~is_gap]))
     return np.array(means)
 
 
-class _Found:
-    """The outputs over a request's `all_dims`, and the notes on what is approximate about them."""
+def _points(request: Request) -> Sites:
+    """The targets of a request for regions, which must be complete and the same for all slices."""
+    layout = request.layout
+    batch_ndim = len(layout.batch_dims)
+    arrays = {role: np.asarray(array) for role, array in request.arrays.items()}
+    if any(size > 1 for array in arrays.values() for size in array.shape[:batch_ndim]):
+        raise InputError(f"The targets vary along {listed(layout.batch_dims)}. Select those of one slice.")
+    points, is_complete = request.targets.sites({role: array[(0,) * batch_ndim] for role, array in arrays.items()})
+    if is_complete is not None and not is_complete.all():
+        raise InputError("A region has a NaN covariate or coordinate. Fill it in, or drop the region.")
+    layout.problem.kernel.check(points)
+    return points
+
+
+class _Averages:
+    """The means over all regions, which the constructor works out.
+
+    A `position` is an index along the request's dimensions other than that of the regions, such as a time.
+    """
+
+    outputs: dict[str, Array]
+    """By name, over the request's `all_dims`."""
+    covariance: Array
+    """That between the regions, along a further dimension, which is empty if it is not asked for."""
+    approximations: list[str]
 
     def __init__(
-        self, conditioned: Conditioned, request: Request, divider: Divider, shapes: Sequence[Shape], covariance: bool
+        self, stack: Stack, request: Request, divider: Divider, shapes: Sequence[Shape], with_covariance: bool
     ) -> None:
-        layout, stack, self._outputs = request.layout, conditioned.in_memory(), request.targets.outputs
-        self._divider, self._shapes, self._is_coarse = divider, shapes, False
-        batch = len(layout.batch_dims)
-        arrays = {role: np.asarray(array) for role, array in request.arrays.items()}
-        if any(size > 1 for array in arrays.values() for size in array.shape[:batch]):
-            raise InputError(f"The targets vary along {listed(layout.batch_dims)}. Select those of one slice.")
-        self._rest, known = request.targets.sites({role: array[(0,) * batch] for role, array in arrays.items()})
-        if known is not None and not known.all():
-            raise InputError("A region has a NaN covariate or coordinate. Fill it in, or drop the region.")
-        layout.problem.kernel.check(self._rest)
-        self._axis, shape = request.dims.index(DIM), (stack.size, *self._rest.shape)
-        self.arrays = {one.name: np.full(shape + one.shape, np.nan) for one in self._outputs}
-        self.covariance = np.full((*shape, len(shapes) * covariance), np.nan)
-        self.notes: list[str] = []
-        others = list(np.ndindex(*np.delete(self._rest.shape, self._axis)))
-        with progress.step("Averaging", len(stack.groups) * len(others) * len(shapes), "region") as self._advance:
+        self._divider = divider
+        self._shapes = shapes
+        self._points = _points(request)
+        self._region_axis = request.dims.index(DIM)
+        self._asked = request.targets.outputs
+        self._is_any_coarse = False
+
+        # The arrays are filled with the slices along one dimension, and then get those of the batch.
+        shape = (stack.size, *self._points.shape)
+        self._outputs = {output.name: np.full(shape + output.shape, np.nan) for output in self._asked}
+        self._covariance = np.full((*shape, len(shapes) if with_covariance else 0), np.nan)
+        average = self._average_jointly if with_covariance else self._average_apart
+        positions = list(np.ndindex(*np.delete(self._points.shape, self._region_axis)))
+        self.approximations = []
+        with progress.step("Averaging", len(stack.groups) * len(positions) * len(shapes), "region") as advance:
             for group in range(len(stack.groups)):
                 means = RegionMeans(stack, group, request.targets.transform, divider.plane)
-                for index in others:
-                    (self._jointly if covariance else self._apart)(means, index)
-                self.notes += means.notes
-        if self._is_coarse:
-            warn(_COARSE)
-        self.notes = list(dict.fromkeys(self.notes + [_COARSE] * self._is_coarse))
-        self.arrays = {name: one.reshape(layout.batch_shape + one.shape[1:]) for name, one in self.arrays.items()}
-        self.covariance = self.covariance.reshape(layout.batch_shape + self.covariance.shape[1:])
+                for position in positions:
+                    average(means, position, advance)
+                self.approximations += means.notes
+        if self._is_any_coarse:
+            warn(_COARSE_NOTE)
+            self.approximations.append(_COARSE_NOTE)
 
-    def _place(self, index: tuple[int, ...], region: int) -> Any:
-        return (*index[: self._axis], region, *index[self._axis :])
+        batch_shape = request.layout.batch_shape
+        self.outputs = {name: array.reshape(batch_shape + array.shape[1:]) for name, array in self._outputs.items()}
+        self.covariance = self._covariance.reshape(batch_shape + self._covariance.shape[1:])
 
-    def _rules(self, index: tuple[int, ...]) -> Iterator[Rule]:
-        for k, shape in enumerate(self._shapes):
-            rule = self._divider(shape).at(self._rest.take(self._place(index, k)))
-            self._is_coarse |= bool(rule.is_coarse)
-            yield rule
-
-    def _store(self, slices: Array, index: tuple[int, ...], regions: Sequence[int], found: Predictive) -> None:
-        for output in self._outputs:
-            for region, values in zip(regions, output.of(found), strict=True):
-                self.arrays[output.name][(slices, *self._place(index, region))] = values
-        for _ in regions:
-            self._advance()
-
-    def _apart(self, means: RegionMeans, index: tuple[int, ...]) -> None:
+    def _average_apart(self, means: RegionMeans, position: tuple[int, ...], advance: Callable[[], None]) -> None:
+        """Each region for itself, as many at a time as fit in memory."""
         done = 0
-        for rules in portions(self._rules(index)):
-            for members, found in means(rules):
-                self._store(means.slices, index, [done + k for k in members], found)
+        for rules in portions(self._rules(position)):
+            for members, distributions in means(rules):
+                regions = [done + member for member in members]
+                self._store(means.slices, position, regions, distributions)
+                for _ in regions:
+                    advance()
             done += len(rules)
 
-    def _jointly(self, means: RegionMeans, index: tuple[int, ...]) -> None:
-        found, covariance = means.jointly(list(self._rules(index)))
-        self._store(means.slices, index, range(len(covariance)), found)
-        for region, values in enumerate(covariance):
-            self.covariance[(means.slices, *self._place(index, region))] = values.T
+    def _average_jointly(self, means: RegionMeans, position: tuple[int, ...], advance: Callable[[], None]) -> None:
+        """All regions at once, with the covariance of their errors."""
+        distributions, covariance = means.jointly(list(self._rules(position)))
+        self._store(means.slices, position, range(len(covariance)), distributions)
+        for region, with_others in enumerate(covariance):
+            index: Index = (means.slices, *self._index(position, region))
+            self._covariance[index] = with_others.T
+            advance()
+
+    def _rules(self, position: tuple[int, ...]) -> Iterator[Rule]:
+        """The quadrature rule of each region. They are made one by one, since all together may not fit in memory."""
+        for region, shape in enumerate(self._shapes):
+            rule = self._divider(shape).at(self._points.take(self._index(position, region)))
+            self._is_any_coarse |= bool(rule.is_coarse)
+            yield rule
+
+    def _store(
+        self, slices: Array, position: tuple[int, ...], regions: Sequence[int], distributions: Predictive
+    ) -> None:
+        for output in self._asked:
+            for region, values in zip(regions, output.of(distributions), strict=True):
+                index: Index = (slices, *self._index(position, region))
+                self._outputs[output.name][index] = values
+
+    def _index(self, position: tuple[int, ...], region: int) -> tuple[int, ...]:
+        """The index of a region at a position, among the request's points."""
+        return (*position[: self._region_axis], region, *position[self._region_axis :])
 
 
 def _with_covariance(result: xr.Dataset, covariance: xr.Variable) -> xr.Dataset:
+    """The result with the covariance between its regions, which has the square of the standard error's units."""
     error = result[STANDARD_ERROR.name]
     covariance.attrs["long_name"] = "covariance of the errors of two regions' means"
     if units := error.attrs.get("units"):
         covariance.attrs["units"] = f"({units})^2"
-    result = result.assign({COVARIANCE: covariance.transpose(*error.dims, OTHER_DIM)})
+    result = result.assign({COVARIANCE.name: covariance.transpose(*error.dims, OTHER_DIM)})
     return result.assign_coords({OTHER_DIM: result[DIM].values})

@@ -1,13 +1,16 @@
 """Scores of predictions and their standard errors against known values."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from types import EllipsisType
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from fieldblup.errors import InputError, listed
+from fieldblup.labelled.results.metadata import name_and_units
 from fieldblup.labelled.targets.outputs import PREDICTION, STANDARD_ERROR, TRANSFORM
 from fieldblup.linalg.arrays import Array
 from fieldblup.model import storage
@@ -26,9 +29,9 @@ _LONG_NAMES = {
 
 
 def scores(
-    truth: Any,
-    result: Any = None,
-    standard_error: Any = None,
+    truth: xr.Dataset | ArrayLike,
+    result: xr.Dataset | ArrayLike | None = None,
+    standard_error: ArrayLike | None = None,
     *,
     dim: Hashable | Sequence[Hashable] | None = None,
     level: float = 0.95,
@@ -64,108 +67,170 @@ def scores(
     """
     if not 0 < finite(level, "`level`") < 1:
         raise InputError(f"`level` is a probability between 0 and 1, such as 0.95; got {level!r}.")
-    arrays, is_whole = _arrays(truth, result, standard_error), result is None or isinstance(result, xr.Dataset)
-    transform = transform_in(arrays[1]) if is_whole and standard_error is None else Identity()
-    truth, prediction, *spread = _aligned(arrays)
+    is_whole_result = (result is None or isinstance(result, xr.Dataset)) and standard_error is None
+    given = _unpacked(truth, result, standard_error)
+    transform: Transform = Identity()
+    if is_whole_result and isinstance(given.prediction, xr.DataArray):
+        transform = transform_in(given.prediction)
+    truth, prediction, error = _aligned(given)
     dims = _checked_dims(dim, truth)
-    error = truth - prediction
-    valid = error.notnull() & spread[0].notnull() if spread else error.notnull()
-    terms = {"mae": abs(error), "rmse": error**2}
-    faults = xr.ufuncs.isinf(truth) | xr.ufuncs.isinf(prediction)
-    if spread:
-        each = xr.apply_ufunc(
+
+    residual = truth - prediction
+    terms = {"mae": abs(residual), "rmse": residual**2}
+    is_scored = residual.notnull()
+    is_faulty = xr.ufuncs.isinf(truth) | xr.ufuncs.isinf(prediction)
+    if error is not None:
+        crps, interval_score, coverage = xr.apply_ufunc(
             partial(_probabilistic, transform=transform, level=level),
-            *(one.variable for one in (truth, prediction, spread[0])),
-            output_core_dims=[()] * 3,
+            truth.variable,
+            prediction.variable,
+            error.variable,
+            output_core_dims=[(), (), ()],
             dask="parallelized",
-            output_dtypes=[float] * 3,
+            output_dtypes=[float, float, float],
         )
-        terms |= {name: xr.DataArray(one, error.coords) for name, one in zip(list(_LONG_NAMES)[2:], each, strict=True)}
-        faults = faults | (spread[0] < 0) | xr.ufuncs.isinf(spread[0])
-    sums = {name: term.where(valid, 0.0).sum(dims, skipna=False) for name, term in terms.items()}
-    totals = xr.Dataset({**sums, "pairs": valid.sum(dims), "faults": faults.sum()}).compute()
-    if totals["faults"]:
-        raise InputError(
-            f"{int(totals['faults'])} values are infinite, or negative standard errors. Use NaN for a gap."
-        )
-    if not totals["pairs"].any():
-        raise InputError("There is nothing to score: wherever the truth is known, the prediction is NaN.")
-    out = totals[list(terms)] / totals["pairs"].where(totals["pairs"] > 0)
-    out["rmse"] = out["rmse"] ** 0.5
+        terms["crps"] = xr.DataArray(crps, residual.coords)
+        terms["interval_score"] = xr.DataArray(interval_score, residual.coords)
+        terms["coverage"] = xr.DataArray(coverage, residual.coords)
+        is_scored = is_scored & error.notnull()
+        is_faulty = is_faulty | (error < 0) | xr.ufuncs.isinf(error)
+
+    means = _means(terms, is_scored, is_faulty, dims)
+    means["rmse"] = means["rmse"] ** 0.5
+    units = truth.attrs.get("units") or prediction.attrs.get("units")
     for name in terms:
-        units = "1" if name == "coverage" else truth.attrs.get("units") or prediction.attrs.get("units")
-        out[name].attrs = {"long_name": _LONG_NAMES[name]} | ({"units": units} if units else {})
-    out.attrs = {"level": float(level)}
-    return out.assign_coords(pairs=(totals["pairs"].dims, totals["pairs"].values))
+        means[name].attrs = name_and_units(_LONG_NAMES[name], "1" if name == "coverage" else units)
+    means.attrs = {"level": float(level)}
+    return means
 
 
-def _probabilistic(truth: Array, mean: Array, sd: Array, transform: Transform, level: float) -> tuple[Array, ...]:
+def _means(
+    terms: Mapping[str, xr.DataArray], is_scored: xr.DataArray, is_faulty: xr.DataArray, dims: Sequence[Hashable]
+) -> xr.Dataset:
+    """The mean of each term over the scored pairs, with their number as a coordinate. Lazy data are read once."""
+    sums = {name: term.where(is_scored, 0.0).sum(dims, skipna=False) for name, term in terms.items()}
+    totals = xr.Dataset({**sums, "pairs": is_scored.sum(dims), "faults": is_faulty.sum()}).compute()
+    faults = int(totals["faults"])
+    if faults:
+        raise InputError(f"{faults} values are infinite, or negative standard errors. Use NaN for a gap.")
+    pairs = totals["pairs"]
+    if not pairs.any():
+        raise InputError("There is nothing to score: wherever the truth is known, the prediction is NaN.")
+    means = totals[list(terms)] / pairs.where(pairs > 0)
+    return means.assign_coords(pairs=(pairs.dims, pairs.values))
+
+
+def _probabilistic(
+    truth: Array, mean: Array, error: Array, transform: Transform, level: float
+) -> tuple[Array, Array, Array]:
     """Each pair's CRPS, interval score and coverage. A standard error of 0 is a point forecast."""
-    usable = np.isfinite(truth + mean + sd) & (sd >= 0)
-    truth, mean, sd = (np.where(usable, one, np.nan) for one in np.broadcast_arrays(truth, mean, sd))
-    distribution = Distribution.with_moments(transform, mean, sd)
+    is_usable = np.isfinite(truth + mean + error) & (error >= 0)
+    truth = np.where(is_usable, truth, np.nan)
+    mean = np.where(is_usable, mean, np.nan)
+    error = np.where(is_usable, error, np.nan)
+    distribution = Distribution.with_moments(transform, mean, error)
     low, high = np.moveaxis(distribution.quantiles([(1 - level) / 2, (1 + level) / 2]), -1, 0)
-    beyond = np.maximum(np.maximum(low - truth, truth - high), 0.0)
-    return distribution.crps(truth), high - low + 2 / (1 - level) * beyond, (beyond == 0) * 1.0
+    miss = np.maximum(np.maximum(low - truth, truth - high), 0.0)
+    interval_score = high - low + 2 / (1 - level) * miss
+    return distribution.crps(truth), interval_score, np.where(miss == 0, 1.0, 0.0)
 
 
 def transform_in(prediction: xr.DataArray) -> Transform:
-    """The transform that a result's prediction records."""
-    transform = storage.loads_transform(prediction.attrs[TRANSFORM]) if TRANSFORM in prediction.attrs else Identity()
+    """The transform that a result's prediction records. The variables that it holds must share one."""
+    if TRANSFORM not in prediction.attrs:
+        return Identity()
+    transform = storage.loads_transform(prediction.attrs[TRANSFORM])
     if not isinstance(transform, Several):
         return transform
-    name = transform.variables.name
-    labels = np.unique(prediction[name]).tolist() if name in prediction.coords else transform.variables.labels
-    if isinstance(own := transform.of(np.array([transform.variables.code(one, name) for one in labels])), Several):
+    variables = transform.variables
+    name = variables.name
+    labels = np.unique(prediction[name]).tolist() if name in prediction.coords else variables.labels
+    shared = transform.of(np.array([variables.code(label, name) for label in labels]))
+    if isinstance(shared, Several):
         raise InputError(f"The variables have different transforms. Select one first, as in result.sel({name}=...).")
-    return own
+    return shared
 
 
-def _arrays(truth: Any, result: Any, standard_error: Any) -> list[Any]:
-    """The truth, the prediction and, if there is one, its standard error."""
+class _Compared(NamedTuple):
+    """The arrays that are scored, as they were given."""
+
+    truth: ArrayLike
+    prediction: ArrayLike
+    error: ArrayLike | None
+
+
+def _unpacked(
+    truth: xr.Dataset | ArrayLike, result: xr.Dataset | ArrayLike | None, standard_error: ArrayLike | None
+) -> _Compared:
+    """The arguments of `scores`, with the arrays taken out of a Dataset."""
     if result is None:
         if not isinstance(truth, xr.Dataset) or "observed" not in truth:
             raise InputError("Give the truth and a result, or the result of `cross_validate` alone.")
-        truth, result = truth["observed"], truth
+        result = truth
+        truth = result["observed"]
     if isinstance(truth, xr.Dataset):
         raise InputError(f"The truth must be one array. Select one of {listed(truth.data_vars)}.")
-    if isinstance(result, xr.Dataset):
-        name = PREDICTION.name if PREDICTION.name in result else getattr(truth, "name", None)
-        if name not in result.data_vars:
-            raise InputError(f"The result has no variable 'prediction'; it has {listed(result.data_vars)}.")
-        own = result.get(STANDARD_ERROR.name if name == PREDICTION.name else STANDARD_ERROR.beside(name))
-        result, standard_error = result[name], own if standard_error is None else standard_error
-    return [truth, result] if standard_error is None else [truth, result, standard_error]
+    if not isinstance(result, xr.Dataset):
+        return _Compared(truth, result, standard_error)
+
+    # In a result of several variables, each prediction has the name of its data.
+    name = PREDICTION.name if PREDICTION.name in result else getattr(truth, "name", None)
+    if name not in result.data_vars:
+        raise InputError(f"The result has no variable 'prediction'; it has {listed(result.data_vars)}.")
+    if standard_error is None:
+        standard_error = result.get(error_name(name))
+    return _Compared(truth, result[name], standard_error)
 
 
-def _aligned(given: Sequence[Any]) -> list[xr.DataArray]:
-    """Floats on common labels. Plain arrays take the dimensions of the first labelled one."""
-    first = next((one for one in given if isinstance(one, xr.DataArray)), xr.DataArray(np.empty(np.shape(given[0]))))
-    arrays = []
-    for k, one in enumerate(given):
-        labelled = isinstance(one, xr.DataArray)
-        fits = set(one.dims) == set(first.dims) if labelled else np.shape(one) == first.shape
-        if not fits and not (k == 2 and np.ndim(one) == 0):
-            raise InputError(
-                f"Cannot pair an array of {dict(one.sizes) if labelled else np.shape(one)} with one of "
-                f"{dict(first.sizes)}. Predict at the truth's own coordinates, as in field.predict(truth)."
-            )
-        array = one if labelled else xr.DataArray(one, dims=first.dims[: np.ndim(one)])
-        if array.dtype.kind not in "iufb":
-            raise InputError(f"Only real numbers can be scored, not {array.dtype} values.")
-        arrays.append(array.astype(float))
+def error_name(name: Hashable) -> Hashable:
+    """The variable of a result that holds the standard error of another."""
+    return STANDARD_ERROR.name if name == PREDICTION.name else STANDARD_ERROR.beside(name)
+
+
+def _aligned(given: _Compared) -> tuple[xr.DataArray, xr.DataArray, xr.DataArray | None]:
+    """The arrays as floats on common labels. Those without labels take the dimensions of the first that has any."""
+    labelled = [array for array in given if isinstance(array, xr.DataArray)]
+    template = labelled[0] if labelled else xr.DataArray(np.empty(np.shape(given.truth)))
+    truth = _floats_like(given.truth, template)
+    prediction = _floats_like(given.prediction, template)
+    errors = [] if given.error is None else [_floats_like(given.error, template, may_be_scalar=True)]
     try:
-        common = list(xr.align(*arrays, join="inner", copy=False))
+        common = xr.align(truth, prediction, *errors, join="inner", copy=False)
     except ValueError as error:
         raise InputError(f"The truth and the result do not fit together: {error}") from error
     for dim, size in common[0].sizes.items():
-        if size < min(array.sizes[dim] for array in arrays[:2]):
+        if size < min(truth.sizes[dim], prediction.sizes[dim]):
             raise InputError(f"The truth and the result have different labels along {dim!r}. Predict at the truth's.")
-    return common
+    return common[0], common[1], common[2] if errors else None
 
 
-def _checked_dims(dim: Any, truth: xr.DataArray) -> list[Hashable]:
-    dims = list(truth.dims if dim is None or dim is ... else dim if isinstance(dim, list | tuple) else [dim])
-    if unknown := [one for one in dims if one not in truth.dims]:
+def _floats_like(array: ArrayLike, template: xr.DataArray, may_be_scalar: bool = False) -> xr.DataArray:
+    """An array as floats along the dimensions of another."""
+    shape: object
+    if isinstance(array, xr.DataArray):
+        shape = dict(array.sizes)
+        fits = set(array.dims) == set(template.dims)
+    else:
+        shape = np.shape(array)
+        fits = shape == template.shape
+    if not fits and not (may_be_scalar and np.ndim(array) == 0):
+        raise InputError(
+            f"Cannot pair an array of {shape} with one of {dict(template.sizes)}. Predict at the truth's own "
+            "coordinates, as in field.predict(truth)."
+        )
+    if not isinstance(array, xr.DataArray):
+        array = xr.DataArray(array, dims=template.dims[: np.ndim(array)])
+    if array.dtype.kind not in "iufb":
+        raise InputError(f"Only real numbers can be scored, not {array.dtype} values.")
+    return array.astype(float)
+
+
+def _checked_dims(dim: Hashable | Sequence[Hashable] | EllipsisType | None, truth: xr.DataArray) -> list[Hashable]:
+    """The dimensions to average over."""
+    if dim is None or dim is ...:
+        return list(truth.dims)
+    dims = list(dim) if isinstance(dim, list | tuple) else [dim]
+    unknown = [name for name in dims if name not in truth.dims]
+    if unknown:
         raise InputError(f"`dim` names {listed(unknown)}, but the dimensions are {listed(truth.dims)}.")
     return dims

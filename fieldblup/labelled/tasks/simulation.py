@@ -6,7 +6,6 @@ import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -15,6 +14,7 @@ from fieldblup import limits
 from fieldblup.errors import InputError
 from fieldblup.kriging.near.neighbourhoods import BOUND_NOTE
 from fieldblup.kriging.stack import Stack
+from fieldblup.labelled.inputs.channels import EagerOrLazy
 from fieldblup.labelled.inputs.transforming import MEANINGS, refuse
 from fieldblup.labelled.results import graph
 from fieldblup.labelled.results.conditioned import Conditioned
@@ -26,9 +26,6 @@ from fieldblup.linalg.arrays import Array
 from fieldblup.model.kernels.parameters import whole
 from fieldblup.simulation.drawing import Prior
 from fieldblup.simulation.realisations import Realisations, run_length
-
-if TYPE_CHECKING:
-    import dask.array as da
 
 REALISATION = "realisation"
 
@@ -88,7 +85,7 @@ class Simulation:
         values = conditioned.outputs(request, runs)[PREDICTION.name]
         return self._described(conditioned, self._labelled(values, chunks))
 
-    def _labelled(self, values: Array | da.Array, chunks: object) -> xr.Dataset:
+    def _labelled(self, values: EagerOrLazy, chunks: object) -> xr.Dataset:
         """The engine's array on the caller's labels, and if it is lazy, in the caller's chunks."""
         request = self._request
         dims = [*request.layout.batch_dims, *request.dims]

@@ -37,7 +37,7 @@ def simulate(
     transform = _transform(model)
     layout = _layout(model, as_target(target), coords)
     sites = layout.sites[0]
-    if sites.has_cells:
+    if not sites.are_at_points:
         refuse(model, "Simulated cell means", "Simulate points, and average those.")
     if count * sites.size > limits.EAGER_CELLS:
         raise InputError(

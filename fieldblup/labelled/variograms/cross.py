@@ -5,25 +5,28 @@ from __future__ import annotations
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from fieldblup.errors import InputError, listed
-from fieldblup.fitting import pairs
-from fieldblup.geo.roles import default_along, horizontal
+from fieldblup.fitting.pairs import MATHERON, Pairs, within
 from fieldblup.labelled.inputs.variables import observed
 from fieldblup.labelled.model import Model
-from fieldblup.labelled.variograms.bins import TIE, Directions, binned, check_any, edges_of
-from fieldblup.labelled.variograms.residuals import Residuals
+from fieldblup.labelled.options import Extent
+from fieldblup.labelled.variograms.bins import TIE, Directions, binned, check_any_pair, edges_of
+from fieldblup.labelled.variograms.residuals import Along, Residuals, default_names, names_along
 from fieldblup.labelled.variograms.table import Binned, Variogram
 from fieldblup.linalg.arrays import Array
 from fieldblup.model.kernels import Coregional, Kernel, Nugget, Sum
-from fieldblup.model.kernels.coregional import entry_of, places_of, split, variables_of
+from fieldblup.model.kernels.coregional import Label, PerVariable, entry_of, places_of, split, variables_of
 from fieldblup.model.kernels.nugget import spelled_out
+from fieldblup.model.transforms import TransformLike
+from fieldblup.model.trend import TrendLike
 
-VARIABLE, OTHER_VARIABLE = "variable", "other_variable"
+VARIABLE = "variable"
+OTHER_VARIABLE = "other_variable"
 
 
 class CrossVariogram(Binned):
@@ -39,48 +42,59 @@ class CrossVariogram(Binned):
     <Cross-variograms of 'u', 'v' along x in 2 bins>
     """
 
-    _single: Variogram
-    _transforms: Mapping[Any, Any]
+    _first: Variogram
+    """That of the first variable alone, which knows the bins' directions and how distance is measured."""
+    _transforms: Mapping[Label, TransformLike]
 
-    def __init__(self, table: xr.Dataset, single: Variogram, transforms: Mapping[Any, Any]) -> None:
-        vars(self).update(_table=table, _single=single, _transforms=transforms)
+    def __init__(self, table: xr.Dataset, first: Variogram, transforms: Mapping[Label, TransformLike]) -> None:
+        vars(self).update(_table=table, _first=first, _transforms=transforms)
 
-    def expected(self, model: Model | Kernel, distance: Any) -> xr.DataArray:
+    def expected(self, model: Model | Kernel, distance: ArrayLike) -> xr.DataArray:
         """What a model of these variables, or its kernel, gives at some distances. Noise adds to each one's own."""
-        kernel, labels = model.kernel if isinstance(model, Model) else model, list(self._transforms)
-        if (variables := variables_of(kernel)) is None:
+        kernel = model.kernel if isinstance(model, Model) else model
+        variables = variables_of(kernel)
+        if variables is None:
             raise InputError(f"Cross-variograms need a kernel with a Coregional; got {kernel!r}.")
+        labels = list(self._transforms)
         codes = [variables.code(label, "The cross-variogram") for label in labels]
-        model = model if isinstance(model, Model) else Model(kernel, transform=self._transforms)
+        if not isinstance(model, Model):
+            model = Model(kernel, transform=self._transforms)
         model._check_complete()
-        if (theirs := {label: entry_of(model.transform, label) for label in labels}) != self._transforms:
-            raise InputError(f"The variograms have the transforms {self._transforms}, and the model {theirs}.")
-        coords, total = {VARIABLE: labels, OTHER_VARIABLE: labels}, xr.DataArray(0.0)
+        transforms = _transforms_of(model, labels)
+        if transforms != self._transforms:
+            raise InputError(f"The variograms have the transforms {self._transforms}, and the model {transforms}.")
+
+        coords = {VARIABLE: labels, OTHER_VARIABLE: labels}
+        zero = 0.0 * Nugget(places_of(kernel))  # added to a term, it names the coordinates that the term lacks
+        total = xr.DataArray(0.0)
+        for term in spelled_out(kernel).terms:
+            sills, spatial = split(term)
+            curve = self._first.expected(Sum([spatial]) + zero if spatial.factors else zero, distance)
+            total = total + xr.DataArray(sills[np.ix_(codes, codes)], coords) * curve
+
         noise = xr.DataArray(model.noise)
         noise = noise.mean([dim for dim in noise.dims if dim != variables.name])
-        noise = noise.sel({variables.name: labels}) if noise.ndim else noise
-        nothing = 0.0 * Nugget(places_of(kernel))
-        for matrix, term in map(split, spelled_out(kernel).terms):
-            shape = self._single.expected(Sum([term]) + nothing if term.factors else nothing, distance)
-            total = total + xr.DataArray(matrix[np.ix_(codes, codes)], coords) * shape
+        if noise.ndim:
+            noise = noise.sel({variables.name: labels})
         total = total + xr.DataArray(np.eye(len(labels)) * noise.values, coords)
         return total.rename("semivariance")
 
     def __repr__(self) -> str:
-        along, count = self._table.attrs["along"], self._table.sizes["lag"]
+        along = self._table.attrs["along"]
+        count = self._table.sizes["lag"]
         return f"<Cross-variograms of {listed(self._transforms)} along {along} in {count} bins>"
 
 
 def cross_variogram(
-    data: Any,
-    along: str | Sequence[str] | None = None,
+    data: xr.Dataset | xr.DataArray | PerVariable[xr.DataArray],
+    along: Along = None,
     *,
-    bins: int | Sequence[Any] = 15,
-    cutoff: Any = None,
+    bins: int | Sequence[Extent] = 15,
+    cutoff: Extent | None = None,
     directions: float | Sequence[float] | None = None,
     tolerance: float | None = None,
-    trend: Any = "constant",
-    transform: Any = None,
+    trend: TrendLike = "constant",
+    transform: TransformLike = None,
     sphere: bool = False,
     max_pairs: int = 5_000_000,
     seed: int = 0,
@@ -97,55 +111,77 @@ def cross_variogram(
     >>> sample.semivariance.sel(variable="u", other_variable="v").values.round(6)
     array([-2., -5.])
     """
-    names = [along] if isinstance(along, str) else along
+    names = names_along(along)
     if isinstance(data, xr.Dataset):
         data = data.set_coords([name for name in names or () if name in data.data_vars])
-    if isinstance(data, xr.DataArray) and VARIABLE in data.dims:
-        labels, first = data[VARIABLE].values.tolist(), data.isel({VARIABLE: 0}, drop=True)
-    elif isinstance(data, Mapping) and len(data) and all(isinstance(one, xr.DataArray) for one in data.values()):
-        labels, first = list(data), next(iter(data.values()))
-    else:
-        raise InputError(
-            f"Cross-variograms need a Dataset, a mapping of DataArrays, or a DataArray along {VARIABLE!r}."
-        )
-    names = list(names or (sphere and horizontal(first)) or default_along(first))
+    labels, first_array = _variables_in(data)
+    names = names or default_names(first_array, prefer_plane=sphere)
+
+    # This model only serves to check the options by variable, and to bring the variables onto common sites.
     model = Model(Coregional(VARIABLE, labels) * Nugget(names), trend, transform=transform)
     joined = observed(model, data, None)[()]
-    each = [
-        Residuals(
-            joined.sel({VARIABLE: one}), names, entry_of(model.trend, one), entry_of(model.transform, one), sphere
-        )
-        for one in labels
+    transforms = _transforms_of(model, labels)
+    residuals = [
+        Residuals(joined.sel({VARIABLE: label}), names, entry_of(model.trend, label), transforms[label], sphere)
+        for label in labels
     ]
-    edges = edges_of(bins, cutoff, each[0].timed, max(one.cutoff for one in each))
-    cones, tables = Directions.given(directions, None, tolerance, 0 if sphere else len(names)), {}
-    for i, j in itertools.combinations_with_replacement(range(len(labels)), 2):
-        found = _products(each[i], each[j], edges[-1] * TIE, max_pairs, seed, sphere)
-        tables[i, j] = tables[j, i] = binned(found, edges, cones, pairs.MATHERON)
-    rows = [xr.concat([tables[i, j] for j in range(len(labels))], OTHER_VARIABLE) for i in range(len(labels))]
+    first = residuals[0]
+    edges = edges_of(bins, cutoff, first.is_time, max(variable.default_cutoff for variable in residuals))
+    cones = Directions.given(directions, None, tolerance, 0 if sphere else len(names))
+
+    count = len(labels)
+    tables = {}
+    for i, j in itertools.combinations_with_replacement(range(count), 2):
+        pairs = _products(residuals[i], residuals[j], edges[-1] * TIE, max_pairs, seed, sphere)
+        tables[i, j] = tables[j, i] = binned(pairs, edges, cones, MATHERON)
+    rows = [xr.concat([tables[i, j] for j in range(count)], OTHER_VARIABLE) for i in range(count)]
     table = xr.concat(rows, VARIABLE).assign_coords({VARIABLE: labels, OTHER_VARIABLE: labels})
-    check_any(table["pairs"].values, edges[-1])
-    single = Variogram(each[0].described(tables[0, 0], "Variogram", ""), each[0].layout.scales, sphere, None, {})
-    table = each[0].described(table, "", "pairs of sites that have both variables", semivariance=("semivariance", None))
-    transforms = {label: entry_of(model.transform, label) for label in labels}
-    return CrossVariogram(table.assign_attrs(title="Variograms and cross-variograms"), single, transforms)
+    check_any_pair(table["pairs"].values, edges[-1])
+
+    table = first.described(table, "Variograms", "pairs of sites that have both variables")
+    table.attrs["title"] = "Variograms and cross-variograms"
+    table["semivariance"].attrs.pop("units", None)  # every two variables have their own
+    first_table = first.described(tables[0, 0], "Variogram", "")
+    return CrossVariogram(table, Variogram(first_table, first.layout.scales, sphere, None, {}), transforms)
 
 
-def _products(a: Residuals, b: Residuals, cutoff: float, most: int, seed: int, sphere: bool) -> pairs.Pairs:
-    """From the squares of a sum and of a difference, as 4uv = (u + v)² − (u − v)²."""
-    _, in_a, in_b = np.intersect1d(a.sites, b.sites, return_indices=True)
-    _, of_a, of_b = np.intersect1d(a.slices, b.slices, return_indices=True)
-    u, v = a.values[np.ix_(of_a, in_a)], b.values[np.ix_(of_b, in_b)]
-    both = ~np.isnan(u + v)
-    if not (rows := both.sum(axis=1) > 1).any():
-        nothing = np.zeros(0)
-        return pairs.Pairs([nothing] * a.points.shape[1], nothing, nothing, "")
-    sizes = [float(one[both].std()) or 1.0 for one in (u, v)]
+def _variables_in(data: object) -> tuple[list[Label], xr.DataArray]:
+    """The labels of the variables, and the array of the first."""
+    if isinstance(data, xr.DataArray) and VARIABLE in data.dims:
+        return data[VARIABLE].values.tolist(), data.isel({VARIABLE: 0}, drop=True)
+    if isinstance(data, Mapping) and len(data) and all(isinstance(array, xr.DataArray) for array in data.values()):
+        return list(data), next(iter(data.values()))
+    raise InputError(f"Cross-variograms need a Dataset, a mapping of DataArrays, or a DataArray along {VARIABLE!r}.")
 
-    def squares(values: Array) -> pairs.Pairs:
-        return pairs.within(a.points[in_a], values[rows], cutoff, most, seed, pairs.MATHERON, not sphere)
 
-    if a is b:
+def _transforms_of(model: Model, labels: Sequence[Label]) -> dict[Label, TransformLike]:
+    return {label: entry_of(model.transform, label) for label in labels}
+
+
+def _products(first: Residuals, second: Residuals, cutoff: float, max_pairs: int, seed: int, sphere: bool) -> Pairs:
+    """The pairs of sites that have both variables, with the sums of the products of their differences u and v.
+
+    The search for pairs sums squares, and 4uv = (u + v)² − (u − v)².
+    """
+    _, sites_of_first, sites_of_second = np.intersect1d(first.site_numbers, second.site_numbers, return_indices=True)
+    _, rows_of_first, rows_of_second = np.intersect1d(first.slice_numbers, second.slice_numbers, return_indices=True)
+    points = first.points[sites_of_first]
+    u = first.values[np.ix_(rows_of_first, sites_of_first)]
+    v = second.values[np.ix_(rows_of_second, sites_of_second)]
+    has_both = ~np.isnan(u + v)
+    has_pair = has_both.sum(axis=1) > 1
+    if not has_pair.any():
+        empty = np.zeros(0)
+        return Pairs([empty] * points.shape[1], empty, empty, "")
+
+    def squares(values: Array) -> Pairs:
+        return within(points, values[has_pair], cutoff, max_pairs, seed, MATHERON, not sphere)
+
+    if first is second:
         return squares(u)
-    plus, minus = (squares(u / sizes[0] + sign * v / sizes[1]) for sign in (1, -1))
-    return replace(plus, sums=(plus.sums - minus.sums) * (sizes[0] * sizes[1] / 4))
+    # Both are brought to the same size, or the smaller would be lost to rounding in the sum.
+    u_size = float(u[has_both].std()) or 1.0
+    v_size = float(v[has_both].std()) or 1.0
+    of_sum = squares(u / u_size + v / v_size)
+    of_difference = squares(u / u_size - v / v_size)
+    return replace(of_sum, sums=(of_sum.sums - of_difference.sums) * (u_size * v_size / 4))

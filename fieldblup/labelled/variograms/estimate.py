@@ -3,28 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import xarray as xr
 
-from fieldblup.fitting import pairs
-from fieldblup.labelled.variograms.bins import TIE, Directions, binned, check_any, edges_of
-from fieldblup.labelled.variograms.residuals import Residuals
+from fieldblup.fitting.pairs import MATHERON, estimator_named, within
+from fieldblup.labelled.options import Extent
+from fieldblup.labelled.variograms.bins import TIE, Directions, binned, check_any_pair, edges_of
+from fieldblup.labelled.variograms.residuals import Along, Residuals
 from fieldblup.labelled.variograms.table import Variogram
+from fieldblup.model.transforms import TransformLike
+from fieldblup.model.trend import TrendLike
 
 
 def variogram(
     data: xr.DataArray,
-    along: str | Sequence[str] | None = None,
+    along: Along = None,
     *,
-    bins: int | Sequence[Any] = 15,
-    cutoff: Any = None,
+    bins: int | Sequence[Extent] = 15,
+    cutoff: Extent | None = None,
     directions: float | Sequence[float] | None = None,
     dips: float | Sequence[float] | None = None,
     tolerance: float | None = None,
     estimator: str = "matheron",
-    trend: Any = "constant",
-    transform: Any = None,
+    trend: TrendLike = "constant",
+    transform: TransformLike = None,
     sphere: bool = False,
     max_pairs: int = 5_000_000,
     seed: int = 0,
@@ -67,13 +69,16 @@ def variogram(
     >>> sample.pairs.values, sample.semivariance.values.round(6)
     (array([3, 2]), array([1. , 2.5]))
     """
-    own, rule = Residuals(data, along, trend, transform, sphere), pairs.estimator_named(estimator)
-    edges = edges_of(bins, cutoff, own.timed, own.cutoff)
-    cones = Directions.given(directions, dips, tolerance, 0 if sphere else len(own.names))
-    found = pairs.within(own.points, own.values, edges[-1] * TIE, max_pairs, seed, rule, not sphere)
-    table = binned(found, edges, cones, rule)
-    check_any(table["pairs"].values, edges[-1])
-    method = found.method + "; Cressie and Hawkins's estimator" * (rule is not pairs.MATHERON)
-    layout = own.layout
-    pooled = {str(name): layout.template[name] for name in layout.batch_coords if name not in layout.names}
-    return Variogram(own.described(table, "Variogram", method), layout.scales, sphere, layout.model.transform, pooled)
+    residuals = Residuals(data, along, trend, transform, sphere)
+    rule = estimator_named(estimator)
+    edges = edges_of(bins, cutoff, residuals.is_time, residuals.default_cutoff)
+    cones = Directions.given(directions, dips, tolerance, 0 if sphere else len(residuals.names))
+    pairs = within(residuals.points, residuals.values, edges[-1] * TIE, max_pairs, seed, rule, not sphere)
+    table = binned(pairs, edges, cones, rule)
+    check_any_pair(table["pairs"].values, edges[-1])
+
+    method = pairs.method if rule is MATHERON else f"{pairs.method}; Cressie and Hawkins's estimator"
+    table = residuals.described(table, "Variogram", method)
+    layout = residuals.layout
+    pooled = {str(name): layout.template[name] for name in layout.batch_coords}
+    return Variogram(table, layout.scales, sphere, layout.model.transform, pooled)

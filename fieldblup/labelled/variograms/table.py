@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from fieldblup import markup
 from fieldblup.errors import InputError, listed
@@ -23,6 +23,11 @@ from fieldblup.model.kernels.coregional import variables_of
 from fieldblup.model.kernels.geometry import EARTH_RADIUS
 from fieldblup.model.kernels.parameters import is_estimate
 from fieldblup.model.noise import by_channel
+from fieldblup.model.transforms import TransformLike
+
+# A variogram without directions pools the pairs of all, so the curve of a kernel is averaged over many.
+_ANGLES_IN_A_PLANE = np.arange(0, 180, 7.5)
+_DIRECTIONS_IN_SPACE = 200
 
 
 class Binned(Immutable):
@@ -61,7 +66,7 @@ class Variogram(Binned):
 
     _scales: Mapping[str, Scale]
     _sphere: bool
-    _transform: Any
+    _transform: TransformLike
     _pooled: Mapping[str, xr.DataArray]
     """The coordinates along which slices were pooled, so that the two values of a pair share them."""
 
@@ -70,7 +75,7 @@ class Variogram(Binned):
         table: xr.Dataset,
         scales: Mapping[str, Scale],
         sphere: bool,
-        transform: Any,
+        transform: TransformLike,
         pooled: Mapping[str, xr.DataArray],
     ) -> None:
         vars(self).update(_table=table, _scales=scales, _sphere=bool(sphere), _transform=transform, _pooled=pooled)
@@ -90,17 +95,22 @@ class Variogram(Binned):
         (10, 15)
         """
         self._check(kernel, self._scales)
-        self._check_identifiable(kernel)
-        distance, sample, count = (self._table[name].values for name in ("distance", "semivariance", "pairs"))
+        for factor in kernel.factors:
+            if isinstance(factor, Stationary):
+                self._check_identifiable(factor)
+        distance = self._table["distance"].values
         used = distance > 0
-        if not (sample[used] > 0).any():
+        semivariance = self._table["semivariance"].values[used]
+        if not (semivariance > 0).any():
             raise InputError(
                 "The variogram is 0 at every distance: the values do not vary, so there is nothing to fit."
             )
-        lags, timed = self._lags(distance).take(used), any(scale.is_time for scale in self._scales.values())
-        return fitted(kernel, lags, distance[used], sample[used], count[used] / distance[used] ** 2, timed)
+        lags = self._lags(distance).take(used)
+        weights = self._table["pairs"].values[used] / distance[used] ** 2
+        is_time = any(scale.is_time for scale in self._scales.values())
+        return fitted(kernel, lags, distance[used], semivariance, weights, is_time)
 
-    def expected(self, model: Model | Kernel, distance: Any = None) -> xr.DataArray:
+    def expected(self, model: Model | Kernel, distance: ArrayLike | None = None) -> xr.DataArray:
         """The semivariance of a kernel, or of a model with its noise: at the bins' distances, or at the given ones.
 
         Without `directions` an anisotropic kernel is averaged over all of them. A kernel may also span coordinates
@@ -112,7 +122,8 @@ class Variogram(Binned):
         >>> sample.expected(2.0 * fb.Spherical("x", length=2)).values
         array([1.375, 2.   ])
         """
-        model = model if isinstance(model, Model) else Model(model, transform=self._transform)
+        if not isinstance(model, Model):
+            model = Model(model, transform=self._transform)
         model._check_complete()
         if variables_of(model.kernel):
             raise InputError("The model is of several variables. Compare it with their `cross_variogram`.")
@@ -125,64 +136,90 @@ class Variogram(Binned):
             name: scale_for(name, [self._pooled[name]]) for name in model.kernel.coordinates if name in self._pooled
         }
         self._check(model.kernel, {**self._scales, **pooled})
-        at = self.distance if distance is None else xr.DataArray(np.ravel(distance).astype(float), dims="distance")
-        at = at if distance is None else at.assign_coords(distance=at)
-        if "direction" in self._table.dims and "direction" not in at.dims:
-            at = at.expand_dims(direction=self._table["direction"].values).assign_coords(
-                self._table["direction"].coords
-            )
-        shapes = semivariances(model.kernel, self._lags(at.fillna(0).values, list(pooled)))
-        noise = float(xr.DataArray(by_channel(model.noise).get((), 0.0)).mean())
-        values = np.tensordot([term.sill for term in model.kernel.terms], shapes, 1) + noise
+
+        at = self.distance if distance is None else self._in_each_direction(distance)
+        curves = semivariances(model.kernel, self._lags(at.fillna(0).values, list(pooled)))
+        sills = [term.sill for term in model.kernel.terms]
+        noise = by_channel(model.noise).get((), 0.0)
+        values = np.tensordot(sills, curves, 1) + float(xr.DataArray(noise).mean())
         return xr.DataArray(values, at.coords, at.dims, "semivariance", self.semivariance.attrs).where(at.notnull())
+
+    def _in_each_direction(self, distance: ArrayLike) -> xr.DataArray:
+        """Some distances along the dimension `distance`, repeated for each direction if the table has any."""
+        values = np.ravel(distance).astype(float)
+        at = xr.DataArray(values, {"distance": values})
+        if "direction" not in self._table.dims:
+            return at
+        directions = self._table["direction"]
+        return at.expand_dims(direction=directions.values).assign_coords(directions.coords)
 
     def _lags(self, distance: Array, pooled: Sequence[str] = ()) -> Sites:
         """For distances of shape ([direction,] lag), the lags to average over along a last dimension."""
-        distance, count = distance[..., None], len(self._scales)
-        if self._sphere:
-            lags = [0 * distance, np.degrees(2 * np.arcsin(np.minimum(distance / (2 * EARTH_RADIUS), 1)))]
-        elif "direction" in self._table.dims or count == 2:
-            units = unit_vectors(np.arange(0, 180, 7.5), 0.0)
-            if distance.ndim == 3:
-                dips = self._table["dip"].values if "dip" in self._table.coords else 0.0
-                units = unit_vectors(self._table["direction"].values, dips)[..., None, None]
-            lags = [*(distance * unit for unit in units[:count]), *[0 * distance] * (count - 3)]
+        distance = distance[..., np.newaxis]
+        zero = 0 * distance
+        if self._sphere:  # a chord is laid along the equator
+            half_angle = np.arcsin(np.minimum(distance / (2 * EARTH_RADIUS), 1))
+            lags = [zero, np.degrees(2 * half_angle)]
         else:
-            units = np.random.default_rng(0).normal(size=(count, 200 if count > 1 else 1))
-            lags = [distance * unit for unit in units / np.linalg.norm(units, axis=0)]
-        return Sites.points(**dict(zip(self._scales, lags, strict=True)), **dict.fromkeys(pooled, 0 * distance))
+            lags = [distance * component for component in self._unit_vectors()]
+        # A direction has three components at most, and the values of a pair share what was pooled.
+        along = dict.fromkeys([*self._scales, *pooled], zero) | dict(zip(self._scales, lags, strict=False))
+        return Sites.points(**along)
+
+    def _unit_vectors(self) -> Array:
+        """The directions of the lags, with their components first and those to average over last."""
+        dimensions = len(self._scales)
+        if "direction" in self._table.dims:
+            dips = self._table["dip"].values if "dip" in self._table.coords else None
+            return unit_vectors(self._table["direction"].values, dips)[:dimensions, :, np.newaxis, np.newaxis]
+        if dimensions == 1:
+            return np.ones((1, 1))
+        if dimensions == 2:
+            return unit_vectors(_ANGLES_IN_A_PLANE)[:2]
+        vectors = np.random.default_rng(0).normal(size=(dimensions, _DIRECTIONS_IN_SPACE))
+        return np.asarray(vectors / np.linalg.norm(vectors, axis=0))
 
     def _check(self, kernel: Kernel, scales: Mapping[str, Scale]) -> None:
+        """Refuse a kernel that has no variogram on these coordinates, or measures distance in another way."""
         if not isinstance(kernel, Kernel) or set(kernel.coordinates) != set(scales):
             raise InputError(f"The variogram needs a kernel on the coordinates {listed(self._scales)}; got {kernel!r}.")
-        for factor in (factor for factor in kernel.factors if not factor.white):
-            measured = set(factor.names) & set(self._scales)
-            if not isinstance(factor, Stationary) or (measured and factor.sphere != self._sphere):
+        for factor in kernel.factors:
+            if factor.white:
+                continue
+            is_in_distance = any(name in self._scales for name in factor.names)
+            if not isinstance(factor, Stationary) or (is_in_distance and factor.sphere != self._sphere):
                 raise InputError(
                     f"{factor!r} does not suit this variogram: it needs stationary kernels with sphere={self._sphere}."
                 )
-        on_scales(kernel, scales)
+        on_scales(kernel, scales)  # which refuses a length in the wrong kind of unit
 
-    def _check_identifiable(self, kernel: Kernel) -> None:
-        directions = self._table.sizes.get("direction", 0)
-        for factor in (factor for factor in kernel.factors if isinstance(factor, Stationary)):
-            by_axis = isinstance(factor.length, dict) or len(factor.names) < len(self._scales)
-            needed = 3 if is_estimate(factor.angle) else 2 if by_axis and "length" in factor.omitted else 0
-            tilted = any(is_estimate(factor.turns.get(key)) for key in ("dip", "roll"))
-            if tilted or (len(factor.names) == 3 and by_axis and factor.lengths[factor.names[2]] is None):
-                if "dip" not in self._table.coords or not self._table["dip"].any():
-                    raise InputError(f"Fitting {factor!r} needs a variogram with `directions` that have `dips`.")
-                needed = sum(one.value is None and one.kind != "shape" for one in factor.declared())
-            if directions < needed:
-                raise InputError(f"Fitting {factor!r} needs a variogram with {needed} or more `directions`.")
-            if (is_estimate(factor.angle) or tilted) and not by_axis:
-                raise InputError(f"The angle of {factor!r} has no effect. Give `length` as a mapping by coordinate.")
+    def _check_identifiable(self, factor: Stationary) -> None:
+        """Refuse a factor that leaves out more lengths and angles than the directions can tell."""
+        has_length_by_axis = isinstance(factor.length, dict) or len(factor.names) < len(self._scales)
+        fits_angle = is_estimate(factor.angle)
+        fits_tilt = any(is_estimate(factor.turns.get(name)) for name in ("dip", "roll"))
+        fits_third_length = has_length_by_axis and len(factor.names) == 3 and factor.lengths[factor.names[2]] is None
+        if fits_tilt or fits_third_length:
+            if "dip" not in self._table.coords or not self._table["dip"].any():
+                raise InputError(f"Fitting {factor!r} needs a variogram with `directions` that have `dips`.")
+            needed = sum(parameter.value is None and parameter.kind != "shape" for parameter in factor.declared())
+        elif fits_angle:
+            needed = 3
+        elif has_length_by_axis and "length" in factor.omitted:
+            needed = 2
+        else:
+            needed = 0
+        if self._table.sizes.get("direction", 0) < needed:
+            raise InputError(f"Fitting {factor!r} needs a variogram with {needed} or more `directions`.")
+        if (fits_angle or fits_tilt) and not has_length_by_axis:
+            raise InputError(f"The angle of {factor!r} has no effect. Give `length` as a mapping by coordinate.")
 
     def _repr_html_(self) -> str:
         return markup.for_notebook(self._table.attrs["title"], variogram_html(self._table))
 
     def __repr__(self) -> str:
-        table, attrs = self._table, self._table.attrs
+        table = self._table
+        attrs = table.attrs
         directions = f" × {table.sizes['direction']} directions" if "direction" in table.dims else ""
         return (
             f"<{attrs['title']} along {', '.join(self._scales)}: {int(table['pairs'].sum()):,} pairs in "

@@ -3,29 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from fieldblup.errors import InputError, listed
-from fieldblup.fitting import pairs
+from fieldblup.fitting.pairs import MATHERON, Pairs, estimator_named, over_time, scattered, within
 from fieldblup.geo.roles import is_time
-from fieldblup.labelled.variograms.bins import TIE, check_any, edges_of, gathered
-from fieldblup.labelled.variograms.residuals import Residuals
+from fieldblup.labelled.options import Extent
+from fieldblup.labelled.variograms.bins import TIE, bin_numbers, check_any_pair, edges_of, gathered, middles
+from fieldblup.labelled.variograms.residuals import Along, Residuals
+from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.regular import RegularAxis
 from fieldblup.model.kernels.parameters import whole
+from fieldblup.model.transforms import TransformLike
+from fieldblup.model.trend import TrendLike
 
-Along = str | Sequence[str] | None
+_SPARSEST_TIMES = 4
+"""Times count as an even axis with gaps if it has at most so many steps for each that was observed."""
 
 
 def variogram_cloud(
     data: xr.DataArray,
     along: Along = None,
     *,
-    cutoff: Any = None,
-    trend: Any = "constant",
-    transform: Any = None,
+    cutoff: Extent | None = None,
+    trend: TrendLike = "constant",
+    transform: TransformLike = None,
     sphere: bool = False,
     max_pairs: int = 100_000,
     seed: int = 0,
@@ -45,21 +49,22 @@ def variogram_cloud(
     >>> cloud.first.values, cloud.second.values, cloud.semivariance.values
     (array([0, 1]), array([1, 2]), array([0.5, 4.5]))
     """
-    own = Residuals(data, along, trend, transform, sphere)
-    reach = edges_of(1, cutoff, own.timed, own.cutoff)[-1]
-    found = pairs.scattered(own.points, own.values, reach * TIE, max_pairs, seed)
-    check_any(found.counts, reach)
-    assert found.ends is not None
-    first, second = np.sort(own.sites[found.ends], axis=0)
-    used = (order := np.lexsort([second, first]))[found.counts[order] > 0]
+    residuals = Residuals(data, along, trend, transform, sphere)
+    _, longest = edges_of(1, cutoff, residuals.is_time, residuals.default_cutoff)
+    pairs = scattered(residuals.points, residuals.values, longest * TIE, max_pairs, seed)
+    check_any_pair(pairs.counts, longest)
+    assert pairs.ends is not None
+    first, second = np.sort(residuals.site_numbers[pairs.ends], axis=0)
+    order = np.lexsort([second, first])
+    used = order[pairs.counts[order] > 0]  # two sites may have no slice in common
     table = xr.Dataset(
         {
-            "distance": ("pair", np.linalg.norm(found.lags, axis=0)[used]),
-            "semivariance": ("pair", found.sums[used] / found.counts[used] / 2),
+            "distance": ("pair", np.linalg.norm(pairs.lags, axis=0)[used]),
+            "semivariance": ("pair", pairs.sums[used] / pairs.counts[used] / 2),
         },
         {"first": ("pair", first[used]), "second": ("pair", second[used])},
     )
-    return own.described(table, "Variogram cloud", found.method)
+    return residuals.described(table, "Variogram cloud", pairs.method)
 
 
 def variogram_map(
@@ -67,10 +72,10 @@ def variogram_map(
     along: Along = None,
     *,
     bins: int = 10,
-    cutoff: Any = None,
+    cutoff: Extent | None = None,
     estimator: str = "matheron",
-    trend: Any = "constant",
-    transform: Any = None,
+    trend: TrendLike = "constant",
+    transform: TransformLike = None,
     max_pairs: int = 5_000_000,
     seed: int = 0,
 ) -> xr.Dataset:
@@ -90,27 +95,41 @@ def variogram_map(
     >>> fb.variogram_map(data, bins=1, cutoff=1).semivariance.sel(lag_y=1).values.round(6)
     array([0.5, 0. , 0.5])
     """
-    own, rule = Residuals(data, along, trend, transform, False), pairs.estimator_named(estimator)
-    if len(own.names) != 2:
-        raise InputError(f"A variogram map needs two coordinates, not {listed(own.names)}. Give `along`.")
+    residuals = Residuals(data, along, trend, transform, sphere=False)
+    rule = estimator_named(estimator)
+    if len(residuals.names) != 2:
+        raise InputError(f"A variogram map needs two coordinates, not {listed(residuals.names)}. Give `along`.")
     count = whole(bins, "`bins`", 1, 1000)
-    step, side = edges_of(count, cutoff, False, own.cutoff)[1], 2 * count + 1
-    found = pairs.within(own.points, own.values, (count + 0.5) * step * 2**0.5, max_pairs, seed, rule)
-    *lags, counts, sums = np.broadcast_arrays(*found.lags, found.counts, found.sums)
-    cells = np.array([np.sign(lag) * np.ceil(abs(lag) / step / TIE - 0.5) for lag in lags]).astype(int)
-    inside = (abs(cells) <= count).all(axis=0)
-    place = np.ravel_multi_index(tuple(cells[:, inside] + count), (side, side))
-    counts, sums = (np.bincount(place, one[inside], side**2).reshape(side, side) for one in (counts, sums))
-    counts, sums = counts + np.flip(counts), sums + np.flip(sums)
-    counts[count, count], sums[count, count] = counts[count, count] / 2, sums[count, count] / 2
-    check_any(counts, count * step)
-    dims = [f"lag_{name}" for name in own.names]
+    step = edges_of(count, cutoff, False, residuals.default_cutoff)[1]
+    to_corner = (count + 0.5) * step * 2**0.5
+    pairs = within(residuals.points, residuals.values, to_corner, max_pairs, seed, rule)
+    counts, sums = _in_cells(pairs, step, count)
+    check_any_pair(counts, count * step)
+    lags = {f"lag_{name}": name for name in residuals.names}
+    dims = list(lags)
     table = xr.Dataset(
         {"semivariance": (dims, rule.semivariance(sums, counts)), "pairs": (dims, counts.round().astype(int))},
         dict.fromkeys(dims, step * np.arange(-count, count + 1)),
     )
-    labels = {f"lag_{name}": (f"lag along {name}", own.units_of(name)) for name in own.names}
-    return own.described(table, "Variogram map", found.method, **labels)
+    return residuals.described(table, "Variogram map", pairs.method, lags)
+
+
+def _in_cells(pairs: Pairs, step: float, count: int) -> tuple[Array, Array]:
+    """The counts and the sums of the pairs in square cells, of which `count` lie to each side of the lag 0."""
+    *lags, counts, sums = np.broadcast_arrays(*pairs.lags, pairs.counts, pairs.sums)
+    # Each lag is rounded to whole steps, and one on an edge goes to the cell that is nearer to 0.
+    cells = np.array([np.sign(lag) * np.ceil(abs(lag) / step / TIE - 0.5) for lag in lags]).astype(int)
+    inside = (abs(cells) <= count).all(axis=0)
+    side = 2 * count + 1
+    numbers = np.ravel_multi_index(tuple(cells[:, inside] + count), (side, side))
+
+    def at_both_signs(values: Array) -> Array:
+        totals = np.bincount(numbers, values[inside], side**2).reshape(side, side)
+        mirrored = np.flip(totals).copy()
+        mirrored[count, count] = 0  # the middle cell is its own mirror image
+        return totals + mirrored
+
+    return at_both_signs(counts), at_both_signs(sums)
 
 
 def variogram_surface(
@@ -119,10 +138,10 @@ def variogram_surface(
     *,
     time: str | None = None,
     time_lags: int = 10,
-    bins: int | Sequence[Any] = 15,
-    cutoff: Any = None,
-    trend: Any = "constant",
-    transform: Any = None,
+    bins: int | Sequence[Extent] = 15,
+    cutoff: Extent | None = None,
+    trend: TrendLike = "constant",
+    transform: TransformLike = None,
     sphere: bool = False,
     max_pairs: int = 2_000_000,
     seed: int = 0,
@@ -151,27 +170,39 @@ def variogram_surface(
     array([[nan, 0.5],
            [2. , 2.5]])
     """
-    time = _time_of(data) if time is None and isinstance(data, xr.DataArray) else time
-    own = Residuals(data, along, trend, transform, sphere, time)
+    if time is None and isinstance(data, xr.DataArray):
+        time = _time_of(data)
+    residuals = Residuals(data, along, trend, transform, sphere, time)
     assert time is not None
-    times = np.unique(own.at[time])
-    axis = RegularAxis.through(times, sparseness=4)
-    times, steps = (axis.values, axis.nodes(own.at[time])) if axis else (times, np.searchsorted(times, own.at[time]))
-    edges, count = edges_of(bins, cutoff, False, own.cutoff), min(whole(time_lags, "`time_lags`", 1) + 1, len(times))
+    times, steps = _time_steps(residuals.sites[time].at)
+    edges = edges_of(bins, cutoff, False, residuals.default_cutoff)
+    lag_count = min(whole(time_lags, "`time_lags`", 1) + 1, len(times))
+
     tables = []
-    for found in pairs.over_time(own.points, steps, own.values, count, max_pairs, seed):
-        distance, in_bins = found.lags[0], found.lags[0] > 0
-        alone = gathered(found, np.where(in_bins, -1, 0), distance, 1, pairs.MATHERON)
-        place = np.where(distance > edges[0] * TIE, np.searchsorted(edges[1:] * TIE, distance), -1)
-        tables.append(xr.concat([alone, gathered(found, place, distance, len(edges) - 1, pairs.MATHERON)], "lag"))
-    lags = [np.mean(times[k:] - times[: len(times) - k]) for k in range(count)]
-    table = xr.concat(tables, "time_lag").assign_coords(time_lag=lags, lag=[0, *(edges[:-1] + edges[1:]) / 2])
-    check_any(table["pairs"].values, edges[-1])
-    return own.described(table, "Variogram surface", found.method, time_lag=(f"lag along {time}", own.units_of(time)))
+    for pairs in over_time(residuals.points, steps, residuals.values, lag_count, max_pairs, seed):
+        (distance,) = pairs.lags
+        # A site with itself has the bin 0, and the others follow it.
+        numbers = bin_numbers(distance, edges)
+        numbers = np.where(numbers >= 0, numbers + 1, -1)
+        numbers[distance == 0] = 0
+        tables.append(gathered(pairs, numbers, distance, len(edges), MATHERON))
+    mean_lags = [np.mean(times[k:] - times[: len(times) - k]) for k in range(lag_count)]
+    table = xr.concat(tables, "time_lag").assign_coords(time_lag=mean_lags, lag=[0, *middles(edges)])
+    check_any_pair(table["pairs"].values, edges[-1])
+    return residuals.described(table, "Variogram surface", pairs.method, {"time_lag": time})
 
 
 def _time_of(data: xr.DataArray) -> str:
-    found = [str(name) for name, coord in data.coords.items() if coord.ndim and is_time(coord)]
-    if len(found) != 1:
+    names = [str(name) for name, coord in data.coords.items() if coord.ndim and is_time(coord)]
+    if len(names) != 1:
         raise InputError(f"Name the coordinate of time with `time`; the data have {listed(data.coords)}.")
-    return found[0]
+    return names[0]
+
+
+def _time_steps(observed: Array) -> tuple[Array, Array]:
+    """The times of all steps, and the step of each observed time. On an even axis, unobserved steps count too."""
+    times = np.unique(observed)
+    axis = RegularAxis.through(times, sparseness=_SPARSEST_TIMES)
+    if axis:
+        return axis.values, axis.nodes(observed)
+    return times, np.searchsorted(times, observed)
