@@ -3,6 +3,15 @@
 from collections.abc import Hashable, Mapping
 from typing import Any, Protocol, TypeAlias
 
+from fieldblup.linalg.arrays import Array
+
+
+class Coordinate(Protocol):
+    """The labels along a dimension."""
+
+    @property
+    def values(self) -> Array: ...
+
 
 class Variances(Protocol):
     """A variance for each observation, on named and perhaps labelled dimensions. A DataArray is such an array."""
@@ -10,9 +19,9 @@ class Variances(Protocol):
     @property
     def dims(self) -> tuple[Hashable, ...]: ...
     @property
-    def coords(self) -> Mapping[Any, Any]: ...
+    def coords(self) -> Mapping[Hashable, Coordinate]: ...
     @property
-    def values(self) -> Any: ...
+    def values(self) -> Array: ...
 
 
 Variance: TypeAlias = float | str | Variances

@@ -16,13 +16,16 @@ class Specification:
     kernel: Kernel
     trend: Trend = "constant"
     noise: Any = 0.0
+    """A `fieldblup.model.noise.Noise`."""
     _: KW_ONLY
-    transform: Transform | str | ByVariable | None = None
+    transform: Transform | str | ByVariable[Transform | str | None] | None = None
     """As it was given; `transform_of` makes a `Transform` of it."""
     scale: str | None = None
     calibration: float = 1.0
     """A factor on the variance under a local scale, which cancels any factor on the kernel."""
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         """The same model with some parts changed, as in ``model.replace(noise=0.1)``. They are checked again."""
-        return type(self)(**{part.name: getattr(self, part.name) for part in fields(Specification)} | changes)
+        parts = {part.name: getattr(self, part.name) for part in fields(Specification)}
+        parts.update(changes)
+        return type(self)(**parts)

@@ -1,17 +1,18 @@
 """The terms that a trend is made of."""
 
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from fieldblup.errors import InputError, listed
 from fieldblup.model.kernels import Kernel
 from fieldblup.model.kernels.coregional import ByVariable, PerVariable
 from fieldblup.model.kernels.intrinsic import intrinsic_factor
-from fieldblup.model.kernels.parameters import finite
+from fieldblup.model.kernels.parameters import ArrayFunction, finite
 
 DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
+"""The words for a trend, each with the degree of its polynomial."""
 
 
 @dataclass(frozen=True, init=False)
@@ -30,7 +31,8 @@ class Power:
         for name, power in powers.items():
             if not isinstance(power, numbers.Integral) or not 0 <= int(power) <= 20:
                 raise InputError(f"The power of {name!r} must be a whole number from 0 to 20; use Function for others.")
-        object.__setattr__(self, "powers", tuple(sorted((name, int(power)) for name, power in powers.items() if power)))
+        nonzero = [(name, int(power)) for name, power in powers.items() if power]
+        object.__setattr__(self, "powers", tuple(sorted(nonzero)))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -57,9 +59,9 @@ class Function:
     Function(x=[sin, cos])
     """
 
-    functions: tuple[tuple[str, tuple[Callable[..., Any], ...]], ...]
+    functions: tuple[tuple[str, tuple[ArrayFunction, ...]], ...]
 
-    def __init__(self, /, **functions: Callable[..., Any] | Sequence[Callable[..., Any]]) -> None:
+    def __init__(self, /, **functions: ArrayFunction | Sequence[ArrayFunction]) -> None:
         lists = {name: tuple(given) if isinstance(given, Sequence) else (given,) for name, given in functions.items()}
         if not lists or not all(given and all(map(callable, given)) for given in lists.values()):
             raise InputError("Function takes, for each coordinate, a function or a list [f, df, ...] of functions.")
@@ -78,7 +80,7 @@ class Function:
         return f"Function({', '.join(lists)})"
 
 
-def _named(function: Callable[..., Any]) -> str:
+def _named(function: ArrayFunction) -> str:
     name = getattr(function, "__name__", "f")
     return name if name.isidentifier() else "f"
 
@@ -107,34 +109,47 @@ class Covariate:
 
 
 TrendTerm: TypeAlias = str | Power | Function | Covariate
-Trend: TypeAlias = float | str | tuple[TrendTerm, ...] | ByVariable
-"""A trend as a model holds it: a known mean, a word or some terms, or one of those for each variable."""
+OneTrend: TypeAlias = float | str | tuple[TrendTerm, ...]
+"""A known mean, a word, or some terms."""
+Trend: TypeAlias = OneTrend | ByVariable[OneTrend]
+"""A trend as a model holds it: one for all variables, or one for each."""
 _OneTrendLike: TypeAlias = float | TrendTerm | Sequence[TrendTerm]
 TrendLike: TypeAlias = _OneTrendLike | PerVariable[_OneTrendLike]
 """What the argument `trend` may be."""
 
 
-def checked_trend(trend: Any, coordinates: Sequence[str]) -> Trend:
-    """A known mean, a word, or a tuple of terms."""
+def checked_trend(trend: object, coordinates: Sequence[str]) -> OneTrend:
+    """The argument `trend`, or its entry for one variable, as a model holds it."""
+    if isinstance(trend, str):
+        _check_term(trend, coordinates)
+        return trend
     if isinstance(trend, Power | Function | Covariate):
         trend = [trend]
-    if not isinstance(trend, str | list | tuple):
+    if not isinstance(trend, list | tuple):
         return finite(trend, "A trend that is not a word or a list of terms")
-    for term in [trend] if isinstance(trend, str) else trend:
-        if not (term in DEGREES if isinstance(term, str) else isinstance(term, Power | Function | Covariate)):
-            raise InputError(f"Unknown trend term {term!r}. Use {listed(DEGREES)}, Power, Function or Covariate.")
-        if isinstance(term, Power | Function) and (others := [name for name in term.names if name not in coordinates]):
+    for term in trend:
+        _check_term(term, coordinates)
+    return tuple(trend)
+
+
+def _check_term(term: object, coordinates: Sequence[str]) -> None:
+    is_word = isinstance(term, str) and term in DEGREES
+    if not is_word and not isinstance(term, Power | Function | Covariate):
+        raise InputError(f"Unknown trend term {term!r}. Use {listed(DEGREES)}, Power, Function or Covariate.")
+    if isinstance(term, Power | Function):
+        others = [name for name in term.names if name not in coordinates]
+        if others:
             raise InputError(
                 f"{term!r} uses {listed(others)}, but the kernel's coordinates are {listed(coordinates)}. "
                 "For any other variable use Covariate."
             )
-    return trend if isinstance(trend, str) else tuple(trend)
 
 
 def check_constant(trend: Trend, kernel: Kernel) -> None:
     """Refuse an intrinsic kernel under a trend without an unknown constant."""
     has_constant = any(isinstance(term, str) or term == Power() for term in terms_of(trend))
-    if not has_constant and (factor := intrinsic_factor(kernel)):
+    factor = intrinsic_factor(kernel)
+    if factor is not None and not has_constant:
         raise InputError(
             f"{factor!r} is intrinsic: it describes only differences, so the trend must hold an unknown constant, and "
             f"{trend!r} holds none. Use trend='constant', or add 'constant' to the list."
@@ -142,10 +157,12 @@ def check_constant(trend: Trend, kernel: Kernel) -> None:
 
 
 def terms_of(trend: Trend) -> tuple[TrendTerm, ...]:
-    """With a trend for each variable, the terms of all."""
+    """The terms of a trend; a known mean has none. With a trend for each variable, the terms of all."""
     if isinstance(trend, ByVariable):
-        return tuple(dict.fromkeys(term for one in trend.values() for term in terms_of(one)))
-    return trend if isinstance(trend, tuple) else (trend,) if isinstance(trend, str) else ()
+        return tuple(dict.fromkeys(term for entry in trend.values() for term in terms_of(entry)))
+    if isinstance(trend, str):
+        return (trend,)
+    return trend if isinstance(trend, tuple) else ()
 
 
 def covariate_names(trend: Trend) -> list[str]:

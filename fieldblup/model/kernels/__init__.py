@@ -1,4 +1,9 @@
-"""Covariance functions and their algebra."""
+"""Covariance functions and their algebra.
+
+`base` has sums and products, and `stationary` what all functions of distance share, with `geometry` for the distance.
+The kernels themselves are in `matern`, `families`, `intrinsic`, `markov`, `nugget` and `coregional`. `cell_means`
+integrates a kernel over cells, and `parameters` checks what a user gives.
+"""
 
 from fieldblup.model.kernels.base import Factor, Kernel, Sum, Term
 from fieldblup.model.kernels.coregional import Coregional
@@ -21,8 +26,14 @@ FAMILIES = {family.__name__: family for added in BY_VERSION.values() for family 
 
 def file_version(kernel: Kernel) -> int:
     """The first version of the model file that knows all of a kernel's families and keywords."""
-    versions = [number for number, added in BY_VERSION.items() if any(isinstance(f, added) for f in kernel.factors)]
-    return max([1 + any("dip" in f.parameters or "roll" in f.parameters for f in kernel.factors), *versions])
+    needed = 1
+    for factor in kernel.factors:
+        if "dip" in factor.parameters or "roll" in factor.parameters:
+            needed = max(needed, 2)
+        for version, families in BY_VERSION.items():
+            if isinstance(factor, families):
+                needed = max(needed, version)
+    return needed
 
 
 __all__ = [

@@ -16,12 +16,15 @@ from fieldblup.errors import InputError, listed
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.state_space import StateSpace
 from fieldblup.linalg.tensors import blocks
+from fieldblup.linalg.threads import for_each
 from fieldblup.measures.sites import Functional, Sites
 from fieldblup.model.kernels.cell_means import by_quadrature
 from fieldblup.model.kernels.parameters import Frozen, Parameter, finite
 
-_PIECE = 2**15
-"""Values of a kernel whose working arrays stay in the cache."""
+PIECE = 2**15
+"""So many values of a kernel are worked out at a time, so that the working arrays stay in the cache."""
+_PIECES_WORTH_THREADS = 8
+"""Of more pieces than this, the work may be shared among threads."""
 
 
 class Kernel(ABC):
@@ -81,8 +84,9 @@ class Kernel(ABC):
     def __hash__(self) -> int:
         return hash(self.coordinates)
 
-    def _identity(self) -> list[Any]:
-        terms = [(t.variance, [(type(f), f.names, f._typed_parameters()) for f in t.factors]) for t in self.terms]
+    def _identity(self) -> list[object]:
+        """All that makes two kernels equal."""
+        terms = [(term.variance, [factor._description() for factor in term.factors]) for term in self.terms]
         return [terms, self.ties]
 
     @property
@@ -91,15 +95,18 @@ class Kernel(ABC):
 
         In `(a + b) * c` both terms hold the one `c`. A term that repeats another whole, as in `k + k`, is its own.
         """
-        factors, ties, rows = self.factors, list[int](), []
+        factors = self.factors
         if len(self.terms) == 1:
             return tuple(range(len(factors)))
+        ties: list[int] = []
+        earlier_terms = []
         for term in self.terms:
-            own = range(len(ties), len(ties) + len(term.factors))
-            row = [next(j for j, other in enumerate(factors) if other is factors[k]) for k in own]
-            shared = [bool(factors[k].omitted) and factors[k].tied and sorted(row) not in rows for k in own]
-            ties += [j if one else k for j, k, one in zip(row, own, shared, strict=True)]
-            rows.append(sorted(row))
+            firsts = [next(k for k, other in enumerate(factors) if other is factor) for factor in term.factors]
+            is_repeat = sorted(firsts) in earlier_terms
+            earlier_terms.append(sorted(firsts))
+            for factor, first in zip(term.factors, firsts, strict=True):
+                is_shared = factor.omitted and factor.tied and not is_repeat
+                ties.append(first if is_shared else len(ties))
         return tuple(ties)
 
     def covariance(self, a: Sites, b: Sites) -> Array:
@@ -112,23 +119,17 @@ class Kernel(ABC):
 
     def matrix(self, a: Sites, b: Sites) -> Array:
         """The covariance of every pair, of shape `a.shape + b.shape`, in pieces that fit the processor's cache."""
-        out = np.empty(a.shape + b.shape)
-        left, right = a.padded(after=len(b.shape)), b.padded(before=len(a.shape))
-        if out.size <= _PIECE:
-            return self.covariance(left, right)
-        dim = next(k for k in range(out.ndim) if math.prod(out.shape[k + 1 :]) <= _PIECE)
-        runs = blocks(out.shape[dim], math.prod(out.shape[dim + 1 :]), _PIECE)
-        for firsts, run in itertools.product(np.ndindex(out.shape[:dim]), runs):
-            piece = [*(slice(k, k + 1) for k in firsts), run, *[slice(None)] * (out.ndim - dim - 1)]
-            out[*piece] = self.covariance(left.window(piece), right.window(piece))
-        return out
+        return covariance_in_pieces(self, a.padded(after=len(b.shape)), b.padded(before=len(a.shape)))
 
     def diagonal(self, sites: Sites) -> Array:
         """The variance of each functional, as an array that broadcasts to their shape."""
-        parts = (
-            math.prod((f.own_variance(sites) for f in term.factors), start=term.weight(sites)) for term in self.terms
-        )
-        return np.asarray(sum(parts))
+        variances = []
+        for term in self.terms:
+            variance = term.weight(sites)
+            for factor in term.factors:
+                variance = variance * factor.own_variance(sites)
+            variances.append(variance)
+        return np.asarray(sum(variances))
 
     def check(self, sites: Sites) -> None:
         """Refuse functionals that do not exist under this kernel."""
@@ -143,28 +144,65 @@ class Kernel(ABC):
         return np.stack([np.broadcast_to(column, sites.shape) for column in columns], axis=-1)
 
     def leading_factors(self) -> list[Factor]:
-        """For each coordinate, the factor of the largest structured term that reaches it."""
+        """For each coordinate, the factor of the largest structured term that depends on it."""
+
+        def rank(term: Term) -> tuple[bool, float]:
+            return any(factor.white for factor in term.factors), -term.sill
+
         chosen: list[Factor] = []
-        for term in sorted(self.terms, key=lambda term: (any(f.white for f in term.factors), -term.sill)):
-            reached = {name for factor in chosen for name in factor.names}
-            chosen += [factor for factor in term.factors if not reached.issuperset(factor.names)]
+        for term in sorted(self.terms, key=rank):
+            covered = {name for factor in chosen for name in factor.names}
+            chosen += [factor for factor in term.factors if not covered.issuperset(factor.names)]
         return chosen
 
     def canonical(self, sites: Sites) -> Sites:
         """The sites, with one spelling for positions that the kernel cannot tell apart."""
         for factor in self.leading_factors():
-            twins = [f for f in self.factors if set(f.names) & set(factor.names)]
-            if all(twin.wraps == factor.wraps for twin in twins):
+            overlapping = [other for other in self.factors if set(other.names) & set(factor.names)]
+            if all(other.wraps == factor.wraps for other in overlapping):
                 sites = factor.wrapped(sites)
         return sites
 
     def separate(self) -> list[Kernel]:
         """The most kernels, on different coordinates, whose product is this one. The first has the variance."""
-        common = [f for f in self.terms[0].factors if all(f in term.factors for term in self.terms)]
-        rest = Sum(Term(term.sill, tuple(f for f in term.factors if f not in common)) for term in self.terms)
+        terms = self.terms
+        common = [factor for factor in terms[0].factors if all(factor in term.factors for term in terms)]
+        remainders = []
+        for term in terms:
+            factors = tuple(factor for factor in term.factors if factor not in common)
+            remainders.append(Term(term.sill, factors))
+        rest = Sum(remainders)
         if rest.coordinates:
             return [rest, *common]
-        return [sum(term.sill for term in self.terms) * common[0], *common[1:]]
+        variance = sum(term.sill for term in terms)
+        return [variance * common[0], *common[1:]]
+
+
+def covariance_in_pieces(kernel: Kernel, a: Sites, b: Sites, threads: bool = False) -> Array:
+    """`Kernel.covariance`, worked out a `PIECE` at a time. With `threads`, a large job is shared among several.
+
+    The positions of `a` and `b` must all have the same number of dimensions.
+    """
+    shape = np.broadcast_shapes(a.shape, b.shape)
+    if math.prod(shape) <= PIECE:
+        return kernel.covariance(a, b)
+    out = np.empty(shape)
+
+    def fill(piece: tuple[slice, ...]) -> None:
+        out[piece] = kernel.covariance(a.window(piece), b.window(piece))
+
+    for_each(fill, _pieces(shape), threads and out.size > _PIECES_WORTH_THREADS * PIECE)
+    return out
+
+
+def _pieces(shape: tuple[int, ...]) -> list[tuple[slice, ...]]:
+    """Boxes that cover an array. Each has one entry of the first dimensions, a run of the next, and all of the rest."""
+    cut = next(dim for dim in range(len(shape)) if math.prod(shape[dim + 1 :]) <= PIECE)
+    rest = shape[cut + 1 :]
+    entries = [blocks(size, 1, 1) for size in shape[:cut]]
+    runs = blocks(shape[cut], math.prod(rest), PIECE)
+    whole = [[slice(None)] for _ in rest]
+    return list(itertools.product(*entries, runs, *whole))
 
 
 @dataclass(frozen=True)
@@ -188,30 +226,38 @@ class Term:
                 f"Both factors of a product use {listed(shared)}. A product joins kernels on different coordinates; "
                 "add kernels to nest them on the same one."
             )
-        if self.factors and other.factors and (bare := [f for f in self.factors + other.factors if f.intrinsic]):
+        factors = self.factors + other.factors
+        intrinsic = [factor for factor in factors if factor.intrinsic]
+        if intrinsic and self.factors and other.factors:
             raise InputError(
-                f"{bare[0]!r} is intrinsic: it has no sill, so a product with it has no meaning. Add the kernels, or "
-                "give it all the coordinates, with a length for each."
+                f"{intrinsic[0]!r} is intrinsic: it has no sill, so a product with it has no meaning. Add the kernels, "
+                "or give it all the coordinates, with a length for each."
             )
-        omitted = self.variance is None and other.variance is None
-        return Term(None if omitted else self.sill * other.sill, self.factors + other.factors)
+        if self.variance is None and other.variance is None:
+            return Term(None, factors)
+        return Term(self.sill * other.sill, factors)
 
     def weight(self, *sites: Sites) -> Array:
         """The variance, or 0 for a derivative along a coordinate that the term does not depend on."""
         names = self.names
-        orders = [probe.order for part in sites for name, probe in part.probes.items() if name not in names]
+        orders = [side[name].order for side in sites for name in side.probes if name not in names]
         return np.asarray(self.sill * (sum(orders) == 0))
 
     def covariance(self, a: Sites, b: Sites) -> Array:
+        parts = [factor.between(a, b) for factor in self.factors]
         total = self.weight(a, b)
-        for part in sorted([factor.between(a, b) for factor in self.factors], key=lambda part: part.size):
-            total = part if total.ndim == 0 and total.item() == 1 else total * part
+        for part in sorted(parts, key=lambda part: part.size):  # the small ones first, so that few products are large
+            is_one = total.ndim == 0 and total.item() == 1
+            total = part if is_one else total * part
         return np.asarray(total)
 
     def __repr__(self) -> str:
-        implied = self.variance == 1 and any(factor.terms[0].variance for factor in self.factors)
-        variance = [] if self.variance is None or implied else [f"{self.variance:.6g}"]
-        return " * ".join(variance + [repr(factor) for factor in self.factors])
+        parts = [repr(factor) for factor in self.factors]
+        # A factor that holds the variances itself, as a Coregional does, implies a term's variance of 1.
+        is_implied = self.variance == 1 and any(factor.terms[0].variance for factor in self.factors)
+        if self.variance is not None and not is_implied:
+            parts.insert(0, f"{self.variance:.6g}")
+        return " * ".join(parts)
 
 
 class Sum(Kernel):
@@ -249,13 +295,15 @@ class Factor(Kernel):
     tied = True
     """Whether the terms that hold this very factor share what a fit finds for it."""
 
-    def __init__(self, name: str | Sequence[str], **parameters: Any) -> None:
+    def __init__(self, name: str | Sequence[str], **parameters: object) -> None:
         names = tuple(name) if isinstance(name, tuple | list) else (name,)
-        if not all(isinstance(one, str) for one in names) or len(set(names)) < len(names) or not (names or self.white):
+        are_distinct_names = all(isinstance(entry, str) for entry in names) and len(set(names)) == len(names)
+        if not are_distinct_names or not (names or self.white):
             raise InputError(
                 f"A kernel's first argument names a coordinate, or a tuple of different ones; got {name!r}."
             )
-        vars(self).update(names=names, parameters=Frozen({k: v for k, v in parameters.items() if v is not None}))
+        given = {key: _frozen(value) for key, value in parameters.items() if value is not None}
+        vars(self).update(names=names, parameters=Frozen(given))
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -269,7 +317,7 @@ class Factor(Kernel):
     @property
     def omitted(self) -> list[str]:
         """The keywords that wait for a fit."""
-        return list(dict.fromkeys(one.name for one in self.declared() if one.value is None))
+        return list(dict.fromkeys(parameter.name for parameter in self.declared() if parameter.value is None))
 
     def declared(self, order: int = 0) -> list[Parameter]:
         """The parameters that a fit can estimate, with bounds under which the field has `order` derivatives."""
@@ -277,10 +325,14 @@ class Factor(Kernel):
 
     def completed(self, values: Mapping[Parameter, float]) -> Self:
         """The factor with values for some of its declared parameters."""
-        changes: dict[str, Any] = {}
-        for one, value in values.items():
-            others = changes.get(one.name) or self.parameters.get(one.name)
-            changes[one.name] = {**(others or {}), one.along: value} if one.along else value
+        changes: dict[str, float | dict[str, float]] = {}
+        for parameter, value in values.items():
+            if parameter.along:
+                so_far = changes.get(parameter.name) or self.parameters.get(parameter.name)
+                by_coordinate = dict(so_far) if isinstance(so_far, Mapping) else {}
+                changes[parameter.name] = by_coordinate | {parameter.along: value}
+            else:
+                changes[parameter.name] = value
         return self.replace(**changes) if changes else self
 
     @property
@@ -288,10 +340,10 @@ class Factor(Kernel):
         """Equal for factors that identify the same positions with each other."""
         return None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {"names": self.names, "parameters": self.parameters}  # without what was derived from them
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         """The same factor with other parameters."""
         return type(self)(self.names, **{**self.parameters, **changes})
 
@@ -316,6 +368,7 @@ class Factor(Kernel):
         return list(positions)
 
     def wrapped(self, sites: Sites) -> Sites:
+        """The sites, with one spelling for positions that the factor cannot tell apart."""
         return sites
 
     def state_space(self) -> StateSpace | None:
@@ -323,51 +376,77 @@ class Factor(Kernel):
         return None
 
     def check_sites(self, sites: Sites) -> None:
-        order = int(np.max(sum(probe.order for probe in sites.probes.values()), initial=0))
-        if order > self.smoothness:
-            cure = {1: "Matern32", 2: "Matern52"}.get(order, f"Matern(nu={order + 0.5})")
-            along = listed(name for name, probe in sites.probes.items() if probe.order.any())
-            instead = "state the roughness as `noise` instead" if self.white else f"{cure} or Gaussian would do"
-            raise InputError(f"{self!r} is too rough for a derivative of order {order} along {along}: {instead}.")
+        """Refuse functionals that do not exist under this factor."""
+        order = int(np.max(sum(functional.order for functional in sites.probes.values()), initial=0))
+        if order <= self.smoothness:
+            return
+        along = listed(name for name in sites.names if sites[name].order.any())
+        smoother = {1: "Matern32", 2: "Matern52"}.get(order, f"Matern(nu={order + 0.5})")
+        cure = "state the roughness as `noise` instead" if self.white else f"{smoother} or Gaussian would do"
+        raise InputError(f"{self!r} is too rough for a derivative of order {order} along {along}: {cure}.")
 
     def between(self, a: Sites, b: Sites) -> Array:
         """The factor's part of the covariance of any functionals, element by element."""
-        if a.orders is not None and b.orders is not None:
-            at_a, at_b = [a[name].at for name in self.names], [b[name].at for name in self.names]
-            p, q = [a.orders[name] for name in self.names], [b.orders[name] for name in self.names]
-            return np.asarray(self.at_points(at_a, at_b, p, q))
-        a, b = a.select(self.names), b.select(self.names)
-        if a.orders is not None and b.orders is not None:
-            return self.between(a, b)
-        out, right = np.zeros(np.broadcast_shapes(a.shape, b.shape)), list(b.kinds())
-        for in_a, kind_a in a.kinds():
-            for in_b, kind_b in right:
-                mask = np.broadcast_to(in_a & in_b, out.shape)
-                if mask.any():
-                    pair = kind_a.take(mask, out.shape), kind_b.take(mask, out.shape)
-                    out[mask] = self.over_cells(*pair) if kind_a.has_cells or kind_b.has_cells else self.between(*pair)
+        if a.orders is None or b.orders is None:  # the other coordinates may be to blame
+            a, b = a.select(self.names), b.select(self.names)
+        if a.orders is None or b.orders is None:
+            return self._between_mixed(a, b)
+        at_a = [a[name].at for name in self.names]
+        at_b = [b[name].at for name in self.names]
+        orders_a = [a.orders[name] for name in self.names]
+        orders_b = [b.orders[name] for name in self.names]
+        return np.asarray(self.at_points(at_a, at_b, orders_a, orders_b))
+
+    def _between_mixed(self, a: Sites, b: Sites) -> Array:
+        """The same where there are cells or several orders: one pair of kinds at a time."""
+        out = np.zeros(np.broadcast_shapes(a.shape, b.shape))
+        for (in_a, kind_a), (in_b, kind_b) in itertools.product(a.kinds(), b.kinds()):
+            mask = np.broadcast_to(in_a & in_b, out.shape)
+            if not mask.any():
+                continue
+            pairs = kind_a.take(mask, out.shape), kind_b.take(mask, out.shape)
+            if kind_a.has_cells or kind_b.has_cells:
+                out[mask] = self.over_cells(*pairs)
+            else:
+                out[mask] = self.between(*pairs)
         return out
 
     def own_variance(self, sites: Sites) -> Array:
         """The variance of each functional, computed once for those that differ by a shift."""
-        probes = dict(sites.select(self.names).probes)
-        for name, probe in probes.items():
-            if self.shifts_along(name):
-                even = probe.width.size and np.ptp(probe.width) <= 1e-12 * probe.width.max()
-                width = np.array(probe.width.max()) if even else probe.width
-                probes[name] = Functional(np.zeros((1,) * probe.at.ndim), probe.order, width)
-        return self.between(Sites(probes), Sites(probes))
+        functionals = {}
+        for name in self.names:
+            functionals[name] = _at_the_origin(sites[name]) if self.shifts_along(name) else sites[name]
+        distinct = Sites(functionals)
+        return self.between(distinct, distinct)
 
-    def _typed_parameters(self) -> dict[str, Any]:
-        return {key: (value, repr(value)) for key, value in self.parameters.items()}  # '30s' is not 30
+    def _description(self) -> object:
+        """Equal for equal factors. The parameters' reprs count too, because '30s' is not 30."""
+        parameters = {key: (value, repr(value)) for key, value in self.parameters.items()}
+        return type(self), self.names, parameters
 
     def __repr__(self) -> str:
-        names = [repr(self.names[0] if len(self.names) == 1 else self.names)] if self.names else []
         arguments = [f"{key}={_shown(value)}" for key, value in self.parameters.items()]
-        return f"{type(self).__name__}({', '.join(names + arguments)})"
+        if self.names:
+            arguments.insert(0, repr(self.names[0] if len(self.names) == 1 else self.names))
+        return f"{type(self).__name__}({', '.join(arguments)})"
+
+
+def _frozen(value: object) -> object:
+    """A parameter in a form that cannot be changed."""
+    if isinstance(value, dict):
+        return Frozen({key: _frozen(entry) for key, entry in value.items()})
+    return value
+
+
+def _at_the_origin(functional: Functional) -> Functional:
+    """The functionals moved to 0, and with one width if theirs differ only by rounding."""
+    width = functional.width
+    if width.size and np.ptp(width) <= 1e-12 * width.max():
+        width = np.array(width.max())
+    return Functional(np.zeros((1,) * functional.at.ndim), functional.order, width)
 
 
 def _shown(value: object) -> str:
     if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{key!r}: {_shown(one)}" for key, one in value.items()) + "}"
+        return "{" + ", ".join(f"{key!r}: {_shown(entry)}" for key, entry in value.items()) + "}"
     return f"{value:.6g}" if type(value) is float else repr(value)

@@ -9,7 +9,12 @@ import scipy
 from fieldblup.linalg.arrays import FAR, Array
 
 LARGEST_ORDER = 30.0
-_LOW, _HIGH, _PANELS, _DEGREE = -20.0, 5.5, 8, 7  # the table covers log z, in panels of 1/8
+_LOW, _HIGH = -20.0, 5.5
+"""The range of log z that the table covers. It ends just beyond `FAR`, where z is cut off."""
+_PANELS = 8
+"""How many panels the table has for each unit of log z."""
+_DEGREE = 7
+"""That of the polynomial on each panel."""
 
 
 def at_zero(mu: float) -> float:
@@ -32,7 +37,7 @@ def normalised(mu: float, z: Array) -> Array:
     *lower, highest = polynomial(mu)
     out = np.negative(z)
     np.exp(out, out=out)
-    if lower:
+    if lower:  # Horner's rule, in place; the constant coefficient is 1
         factor = highest * z
         for coefficient in lower[:0:-1]:
             factor += coefficient
@@ -65,18 +70,19 @@ def _table(mu: float) -> Array:
 
 
 def _tabulated(mu: float, z: Array) -> Array:
-    small = z < math.exp(_LOW)
+    """`normalised`, from the table."""
     place = (np.log(np.maximum(z, math.exp(_LOW))) - _LOW) * _PANELS
     panel = place.astype(np.intp)
-    place -= panel + 0.5
+    place -= panel + 0.5  # from the panel's centre
     highest, *lower = _table(mu)
     out = highest.take(panel)
     for coefficients in lower:
         out *= place
         out += coefficients.take(panel)
-    if small.any():
-        out[small] = 0.0
-        rough = small & (z > 0) & (mu < 1)
-        out[rough] = _exact_log(mu, z[rough])
+    below_table = z < math.exp(_LOW)
+    if below_table.any():  # there the function is 1 to rounding, unless it has a cusp at 0
+        out[below_table] = 0.0
+        on_cusp = below_table & (z > 0) & (mu < 1)
+        out[on_cusp] = _exact_log(mu, z[on_cusp])
     out -= z
     return np.asarray(np.exp(out, out=out))

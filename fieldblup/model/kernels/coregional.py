@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fieldblup import limits
 from fieldblup.errors import InputError, listed
@@ -50,7 +51,7 @@ class Coregional(Factor):
 
     tied = False
 
-    def __init__(self, name: str | Sequence[str], labels: Sequence[Label], matrix: Any = None) -> None:
+    def __init__(self, name: str | Sequence[str], labels: Sequence[Label], matrix: ArrayLike | None = None) -> None:
         labels = _checked_labels(labels)
         given = None if matrix is None or is_estimate(matrix) else _checked_matrix(matrix, labels)
         super().__init__(name, labels=labels, matrix=given)
@@ -76,26 +77,28 @@ class Coregional(Factor):
 
     @property
     def omitted(self) -> list[str]:
-        return ["matrix"] * ("matrix" not in self.parameters)
+        return [] if "matrix" in self.parameters else ["matrix"]
 
-    def code(self, label: Any, what: str) -> int:
+    def code(self, label: object, what: str) -> int:
         """A variable's position for the engine."""
         if not isinstance(label, Hashable) or label not in self.labels:
             raise InputError(f"{what} names {label!r}, but the model's variables are {listed(self.labels)}.")
         return self.labels.index(label)
 
-    def sum_of(self, first: Any, second: Any) -> Any:
+    def sum_of(self, first: Array | int, second: Array | int) -> Array:
         """The position that stands for the sum of two variables. Its error tells the covariance of theirs."""
-        return len(self.labels) * (1 + first) + second
+        return np.asarray(len(self.labels) * (1 + first) + second)
 
     @cached_property
     def mixtures(self) -> Array:
-        """For each position, the weights on the variables."""
-        one = np.eye(len(self.labels))
-        return np.concatenate([one, (one[:, None] + one).reshape(-1, len(one))])
+        """For each position, the weights on the variables: first each alone, then the sum of each pair."""
+        alone = np.eye(len(self.labels))
+        pairs = (alone[:, None] + alone).reshape(-1, len(alone))
+        return np.concatenate([alone, pairs])
 
     @cached_property
     def _table(self) -> Array:
+        """The covariances between all positions."""
         return np.asarray(self.mixtures @ np.array(self.parameters["matrix"]) @ self.mixtures.T)
 
     def at_points(self, a: Sequence[Array], b: Sequence[Array], p: Sequence[int], q: Sequence[int]) -> Array:
@@ -105,49 +108,71 @@ class Coregional(Factor):
         return []
 
     def check_sites(self, sites: Sites) -> None:
-        if sites[self.name].order.any() or sites.has_cells:
+        if sites[self.name].order.any() or not sites.are_at_points:
             raise InputError(f"{self.name!r} lists variables, so there are no derivatives or cells along it.")
 
     def __repr__(self) -> str:
-        rows = [f"[{', '.join(f'{one:.6g}' for one in row)}]" for row in self.parameters.get("matrix", ())]
-        matrix = f", matrix=[{', '.join(rows)}]" * bool(rows)
-        return f"Coregional({self.name!r}, {list(self.labels)!r}{matrix})"
+        arguments = f"{self.name!r}, {list(self.labels)!r}"
+        if "matrix" in self.parameters:
+            rows = [", ".join(f"{entry:.6g}" for entry in row) for row in self.parameters["matrix"]]
+            arguments += f", matrix=[[{'], ['.join(rows)}]]"
+        return f"Coregional({arguments})"
 
 
-def _checked_labels(given: Any) -> tuple[Label, ...]:
-    labels = list(getattr(given, "values", given)) if np.iterable(given) and not isinstance(given, Mapping) else []
-    if isinstance(given, str) or not labels or not all(isinstance(one, str | numbers.Integral) for one in labels):
+def _checked_labels(given: object) -> tuple[Label, ...]:
+    labels = []
+    if np.iterable(given) and not isinstance(given, str | Mapping):
+        labels = list(getattr(given, "values", given))  # a coordinate or an index has `values`
+    if not labels or not all(isinstance(label, str | numbers.Integral) for label in labels):
         raise InputError(f"Coregional needs a list of the variables' names or whole numbers; got {given!r}.")
-    if len(set(labels)) < len(labels) or len({isinstance(one, str) for one in labels}) > 1:
+    are_names = [isinstance(label, str) for label in labels]
+    if len(set(labels)) < len(labels) or any(are_names) != all(are_names):
         raise InputError(f"The variables must differ, and be all names or all numbers; got {listed(labels)}.")
     if len(labels) > limits.VARIABLES:
         raise InputError(f"There are {len(labels)} variables; the limit is {limits.VARIABLES}.")
-    return tuple(str(one) if isinstance(one, str) else int(one) for one in labels)
+    return tuple(str(label) if isinstance(label, str) else int(label) for label in labels)
 
 
-def _checked_matrix(given: Any, labels: Sequence[Label]) -> tuple[tuple[float, ...], ...]:
+def _checked_matrix(given: object, labels: Sequence[Label]) -> tuple[tuple[float, ...], ...]:
+    """A symmetric, positive semi-definite matrix. A table is read by its labels."""
     what = f"The matrix of {listed(labels)}"
+    count = len(labels)
     try:
-        matrix = np.array(given.loc[list(labels), list(labels)] if hasattr(given, "columns") else given, dtype=float)
+        rows = given.loc[list(labels), list(labels)] if hasattr(given, "columns") and hasattr(given, "loc") else given
+        matrix = np.array(rows, dtype=float)
     except (TypeError, ValueError, KeyError) as error:
         raise InputError(f"{what} must hold a row of numbers for each of them: {error}") from error
-    if matrix.shape != (len(labels),) * 2 or not np.isfinite(matrix).all():
-        raise InputError(f"{what} must be {len(labels)} by {len(labels)}, with finite entries; got {given!r}.")
-    sizes, variances = np.sqrt(abs(matrix.diagonal())), matrix.diagonal()
-    bound = np.outer(sizes, sizes)
-    if (abs(matrix - matrix.T) > _ROUNDING * np.maximum(bound, abs(matrix))).any():
+    if matrix.shape != (count, count) or not np.isfinite(matrix).all():
+        raise InputError(f"{what} must be {count} by {count}, with finite entries; got {given!r}.")
+    if (abs(matrix - matrix.T) > _ROUNDING * np.maximum(_largest_covariances(matrix), abs(matrix))).any():
         raise InputError(f"{what} is not symmetric.")
-    matrix, cause = (matrix + matrix.T) / 2, ""
-    if variances.min() < 0:
-        cause = f"the variance of {labels[int(variances.argmin())]!r} is negative"
-    elif (beyond := abs(matrix) > bound * (1 + _ROUNDING)).any():
-        i, j = np.argwhere(beyond)[0]
-        cause = f"the variances of {labels[i]!r} and {labels[j]!r} allow a covariance of {bound[i, j]:g} at most"
-    elif (least := np.linalg.eigvalsh(matrix / np.where(bound > 0, bound, 1.0))[0]) < -_ROUNDING:
-        cause = f"its correlations have the eigenvalue {least:.3g}"
-    if cause:
+    matrix = (matrix + matrix.T) / 2
+    if cause := _why_indefinite(matrix, labels):
         raise InputError(f"{what} is not positive semi-definite: {cause}. Mend it, or leave it out to have it fitted.")
     return tuple(map(tuple, matrix.tolist()))
+
+
+def _largest_covariances(matrix: Array) -> Array:
+    """The products of the standard deviations."""
+    deviations = np.sqrt(abs(matrix.diagonal()))
+    return np.outer(deviations, deviations)
+
+
+def _why_indefinite(matrix: Array, labels: Sequence[Label]) -> str | None:
+    """The plainest reason why a symmetric matrix is not positive semi-definite, or None if it is."""
+    variances = matrix.diagonal()
+    if variances.min() < 0:
+        return f"the variance of {labels[int(variances.argmin())]!r} is negative"
+    largest = _largest_covariances(matrix)
+    too_large = abs(matrix) > largest * (1 + _ROUNDING)
+    if too_large.any():
+        i, j = np.argwhere(too_large)[0]
+        return f"the variances of {labels[i]!r} and {labels[j]!r} allow a covariance of {largest[i, j]:g} at most"
+    correlations = matrix / np.where(largest > 0, largest, 1.0)
+    least = np.linalg.eigvalsh(correlations)[0]
+    if least < -_ROUNDING:
+        return f"its correlations have the eigenvalue {least:.3g}"
+    return None
 
 
 def variables_of(kernel: Kernel) -> Coregional | None:
@@ -163,7 +188,8 @@ def places_of(kernel: Kernel) -> tuple[str, ...]:
 
 def check_variables(kernel: Kernel) -> None:
     """Refuse a kernel whose terms disagree on the variables."""
-    if (first := variables_of(kernel)) is None:
+    first = variables_of(kernel)
+    if first is None:
         return
     for factor in kernel.factors:
         if isinstance(factor, Coregional) and (factor.name, factor.labels) != (first.name, first.labels):
@@ -184,36 +210,45 @@ def with_matrices(kernel: Kernel) -> Kernel:
 
     A term that had none is common to all variables, but a nugget over them is each one's own.
     """
-    if (first := variables_of(kernel)) is None:
+    variables = variables_of(kernel)
+    if variables is None:
         return kernel
+    return Sum(_with_matrix(term, variables) for term in kernel.terms)
 
-    def completed(term: Term) -> Term:
-        if any(isinstance(factor, Coregional) for factor in term.factors):
-            return term
-        count, rest = len(first.labels), []
-        for factor in term.factors:
-            names = [name for name in factor.names if name != first.name]
-            rest += [factor] if first.name not in factor.names else [type(factor)(names)] * bool(names)
-        matrix = np.eye(count) if first.name in term.names else np.ones((count, count))
-        return Term(term.variance, (first.replace(matrix=matrix), *rest))
 
-    return Sum(map(completed, kernel.terms))
+def _with_matrix(term: Term, variables: Coregional) -> Term:
+    if any(isinstance(factor, Coregional) for factor in term.factors):
+        return term
+    count = len(variables.labels)
+    matrix = np.ones((count, count))
+    factors = []
+    for factor in term.factors:
+        if variables.name not in factor.names:
+            factors.append(factor)
+            continue
+        # Only a nugget can lie along the variables. The matrix takes over that part of it.
+        matrix = np.eye(count)
+        places = [name for name in factor.names if name != variables.name]
+        if places:
+            factors.append(type(factor)(places))
+    return Term(term.variance, (variables.replace(matrix=matrix), *factors))
 
 
 def split(term: Term) -> tuple[Array, Term]:
     """The matrix of a term of the engine's kernel, and its structure with a variance of 1."""
-    (own,) = (factor for factor in term.factors if isinstance(factor, Coregional))
-    return term.sill * own.sills, Term(1.0, tuple(factor for factor in term.factors if factor is not own))
+    (variables,) = (factor for factor in term.factors if isinstance(factor, Coregional))
+    structure = tuple(factor for factor in term.factors if factor is not variables)
+    return term.sill * np.array(variables.parameters["matrix"]), Term(1.0, structure)
 
 
-class ByVariable(Mapping[Label, Any]):
+class ByVariable(Mapping[Label, T]):
     """A part of a model with one entry for each variable, in their order. It cannot be changed."""
 
-    def __init__(self, variables: Coregional, entries: Sequence[Any]) -> None:
+    def __init__(self, variables: Coregional, entries: Sequence[T]) -> None:
         self.variables = variables.replace(matrix=None)
         self._entries = dict(zip(variables.labels, entries, strict=True))
 
-    def __getitem__(self, label: Label) -> Any:
+    def __getitem__(self, label: Label) -> T:
         return self._entries[label]
 
     def __iter__(self) -> Iterator[Label]:
@@ -226,24 +261,28 @@ class ByVariable(Mapping[Label, Any]):
         return hash(tuple(self._entries.items()))
 
     def __repr__(self) -> str:
-        return repr({label: list(one) if isinstance(one, tuple) else one for label, one in self._entries.items()})
+        return repr({label: list(entry) if isinstance(entry, tuple) else entry for label, entry in self.items()})
 
 
-def entries_of(part: Any) -> list[Any]:
-    """Those of a part of a model for each variable, or the one that all share."""
+def entries_of(part: T) -> list[T]:
+    """The entries of a part of a model: one for each variable, or the one that all share."""
     return list(part.values()) if isinstance(part, ByVariable) else [part]
 
 
-def entry_of(part: Any, label: Any) -> Any:
-    """That of a part of a model for one variable."""
+def entry_of(part: T, label: Label) -> T:
+    """What a part of a model is for one variable."""
     return part[label] if isinstance(part, ByVariable) else part
 
 
-def by_variable(given: Mapping[Any, Any], kernel: Kernel, what: str, default: Any, checked: Any) -> Any:
+def by_variable(
+    given: PerVariable[object], kernel: Kernel, what: str, default: object, checked: Callable[[object], T]
+) -> ByVariable[T] | T:
     """A mapping by variable, with each entry `checked`; or the one entry, if all agree."""
-    if (variables := variables_of(kernel)) is None:
+    variables = variables_of(kernel)
+    if variables is None:
         raise InputError(f"{what} is given by variable, but the kernel has no Coregional.")
-    for label in given:
-        variables.code(label, what)
-    entries = [checked(given.get(label, default)) for label in variables.labels]
+    unchecked = [default for _ in variables.labels]
+    for label, entry in given.items():
+        unchecked[variables.code(label, what)] = entry
+    entries = [checked(entry) for entry in unchecked]
     return entries[0] if len(set(entries)) == 1 else ByVariable(variables, entries)

@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import scipy
 
 from fieldblup.errors import InputError
 from fieldblup.linalg.arrays import FAR, Array
-from fieldblup.model.kernels.parameters import ESTIMATE, Frozen, is_estimate, positive
-from fieldblup.model.kernels.stationary import Stationary
+from fieldblup.model.kernels.parameters import ESTIMATE, Frozen, LengthLike, is_estimate, positive
+from fieldblup.model.kernels.stationary import Stationary, StationaryKeywords
 
 
 class Gaussian(Stationary):
@@ -132,10 +132,17 @@ class Stable(Stationary):
     ceilings = Frozen({"exponent": 2.0})
 
     def __init__(
-        self, name: str | Sequence[str], length: Any = None, *, exponent: float | str = ESTIMATE, **more: Any
+        self,
+        name: str | Sequence[str],
+        length: LengthLike = None,
+        *,
+        exponent: float | str = ESTIMATE,
+        **more: Unpack[StationaryKeywords],
     ) -> None:
-        if not is_estimate(exponent) and (exponent := positive(exponent, "`exponent`")) > 2:
-            raise InputError(f"Stable is not positive definite with an `exponent` of {exponent:g}; the most is 2.")
+        if not is_estimate(exponent):
+            exponent = positive(exponent, "`exponent`")
+            if exponent > 2:
+                raise InputError(f"Stable is not positive definite with an `exponent` of {exponent:g}; the most is 2.")
         super().__init__(name, length, exponent=exponent, **more)
 
     def correlation(self, r: Array) -> Array:

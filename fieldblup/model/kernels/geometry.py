@@ -16,6 +16,8 @@ TURNS = {"angle": (0, 1), "dip": (0, 2), "roll": (1, 2)}
 
 
 class Geometry(ABC):
+    """A way to measure distance. Positions come as one array for each coordinate."""
+
     @abstractmethod
     def embed(self, positions: Sequence[Array]) -> list[Array]:
         """Cartesian coordinates."""
@@ -30,13 +32,21 @@ class Geometry(ABC):
 
 
 def _norm(components: Sequence[Array]) -> Array:
-    """The components are overwritten."""
+    """The length of vectors. The work is done in place where the shapes allow, so the components are overwritten."""
     if len(components) == 1:
         return np.asarray(np.abs(components[0]))
-    total, *squares = (np.asarray(np.square(one, out=one if one.ndim else None)) for one in components)
+    total, *squares = (_squared(component) for component in components)
     for square in squares:
-        total = np.add(total, square, out=total if total.shape == square.shape else None)
+        if total.shape == square.shape:
+            total += square
+        else:
+            total = total + square
     return np.asarray(np.sqrt(total, out=total))
+
+
+def _squared(array: Array) -> Array:
+    """In place, unless it is a scalar."""
+    return np.asarray(np.square(array, out=array if array.ndim else None))
 
 
 @dataclass(frozen=True)
@@ -66,10 +76,13 @@ class Flat(Geometry):
         metric = (-1) ** len(q) * self.stretch.T @ self.stretch
         if len(axes) == 1:
             return _combined(metric[axes[0]], [x - y for x, y in zip(a, b, strict=True)])
-        return np.array(metric[axes[0], axes[1]]) if len(axes) == 2 and metric[axes[0], axes[1]] else None
+        if len(axes) == 2 and metric[axes[0], axes[1]]:
+            return np.array(metric[axes[0], axes[1]])
+        return None
 
 
 def _combined(weights: Array, arrays: Sequence[Array]) -> Array:
+    """The weighted sum. Arrays with a weight of 0 are left out, so that a grid's axes are not broadcast for nothing."""
     first, *others = (weight * array for weight, array in zip(weights, arrays, strict=True) if weight)
     return np.asarray(sum(others, first))
 
@@ -86,17 +99,23 @@ class Round(Geometry):
 
     def embed(self, positions: Sequence[Array], axes: Sequence[int] = ()) -> list[Array]:
         """The Cartesian coordinates, differentiated along `axes`."""
-        speed = 2 * math.pi / self.period
-        angles = [speed * np.mod(x, self.period) + axes.count(k) * math.pi / 2 for k, x in enumerate(positions)]
-        size = self.radius * speed ** len(axes)
+        radians_per_unit = 2 * math.pi / self.period
+        # Each derivative of a sine or a cosine moves it on by a quarter turn.
+        angles = [
+            radians_per_unit * np.mod(position, self.period) + axes.count(axis) * math.pi / 2
+            for axis, position in enumerate(positions)
+        ]
+        size = self.radius * radians_per_unit ** len(axes)
         if len(angles) == 1:
             return [size * np.cos(angles[0]), size * np.sin(angles[0])]
-        ring = size * np.cos(angles[0])
-        return [ring * np.cos(angles[1]), ring * np.sin(angles[1]), (1 not in axes) * size * np.sin(angles[0])]
+        latitude, longitude = angles
+        ring = size * np.cos(latitude)
+        polar_size = 0.0 if 1 in axes else size  # the height above the equator does not depend on the longitude
+        return [ring * np.cos(longitude), ring * np.sin(longitude), polar_size * np.sin(latitude)]
 
     def distance(self, a: Sequence[Array], b: Sequence[Array]) -> Array:
         chord = _norm([x - y for x, y in zip(self.embed(a), self.embed(b), strict=True)])
-        return np.where(chord > 1e-14 * self.radius, chord, 0.0)
+        return np.where(chord > 1e-14 * self.radius, chord, 0.0)  # a shorter one is the rounding of one point
 
     def partial(self, a: Sequence[Array], b: Sequence[Array], p: Sequence[int], q: Sequence[int]) -> Array | None:
         return np.asarray(-sum(x * y for x, y in zip(self.embed(a, p), self.embed(b, q), strict=True)))

@@ -7,7 +7,7 @@ trend holds a constant, neither a prediction, nor its error, nor the restricted 
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -15,11 +15,11 @@ from fieldblup.errors import InputError
 from fieldblup.linalg.arrays import Array
 from fieldblup.model.kernels.base import Kernel, Sum, Term
 from fieldblup.model.kernels.geometry import Round
-from fieldblup.model.kernels.parameters import ESTIMATE, Frozen, is_estimate, positive
-from fieldblup.model.kernels.stationary import Stationary
+from fieldblup.model.kernels.parameters import ESTIMATE, Frozen, LengthLike, is_estimate, positive
+from fieldblup.model.kernels.stationary import Stationary, StationaryKeywords
 
 _MARGIN = 3.0
-"""The ball's radius, in those of the smallest one that holds the sites' box."""
+"""The ball's radius, in those of the smallest one that holds the sites' box, so that it holds targets around it too."""
 
 
 class PowerLaw(Stationary):
@@ -40,10 +40,17 @@ class PowerLaw(Stationary):
     ceilings = Frozen({"exponent": 1.99})
 
     def __init__(
-        self, name: str | Sequence[str], length: Any = 1.0, *, exponent: float | str = ESTIMATE, **more: Any
+        self,
+        name: str | Sequence[str],
+        length: LengthLike = 1.0,
+        *,
+        exponent: float | str = ESTIMATE,
+        **more: Unpack[StationaryKeywords],
     ) -> None:
-        if not is_estimate(exponent) and (exponent := positive(exponent, "`exponent`")) >= 2:
-            raise InputError(f"The `exponent` of PowerLaw lies between 0 and 2, not at {exponent:g}.")
+        if not is_estimate(exponent):
+            exponent = positive(exponent, "`exponent`")
+            if exponent >= 2:
+                raise InputError(f"The `exponent` of PowerLaw lies between 0 and 2, not at {exponent:g}.")
         super().__init__(name, length, exponent=exponent, **more)
         if not any(self.lengths.values()):
             raise InputError(
@@ -53,6 +60,7 @@ class PowerLaw(Stationary):
 
     @property
     def exponent(self) -> Any:
+        """α, or "estimate" before a fit."""
         return self.parameters["exponent"]
 
     def correlation(self, r: Array) -> Array:
@@ -60,15 +68,19 @@ class PowerLaw(Stationary):
 
     def _level(self, extents: Mapping[str, float]) -> float:
         """C, for sites in a box of these sides."""
-        sides, geometry = np.array([extents[name] for name in self.names]), self.geometry
-        if isinstance(geometry, Round):
-            count, radius = len(sides) + 1, geometry.radius * min(_MARGIN * math.pi * sides.sum() / geometry.period, 1)
+        sides = np.array([extents[name] for name in self.names])
+        geometry = self.geometry
+        if isinstance(geometry, Round):  # no ball need be larger than the circle or the sphere itself
+            d = len(sides) + 1
+            radius = geometry.radius * min(_MARGIN * math.pi * sides.sum() / geometry.period, 1)
         else:
-            corners = list(np.array(list(itertools.product(*((-side, side) for side in sides)))).T)
-            count, radius = len(sides), _MARGIN / 2 * geometry.distance(corners, [np.zeros(())] * len(sides)).max()
-        power = self.exponent
-        shape = math.gamma((power + count) / 2) * math.gamma(1 - power / 2) / math.gamma(count / 2)
-        return float((radius or 1.0) ** power * shape)
+            d = len(sides)
+            diagonals = np.array(list(itertools.product(*((-side, side) for side in sides))))
+            origin = [np.zeros(()) for _ in sides]
+            radius = _MARGIN / 2 * geometry.distance(list(diagonals.T), origin).max()
+        alpha = self.exponent
+        gammas = math.gamma((alpha + d) / 2) * math.gamma(1 - alpha / 2) / math.gamma(d / 2)
+        return float((radius or 1.0) ** alpha * gammas)
 
 
 def intrinsic_factor(kernel: Kernel) -> PowerLaw | None:
@@ -78,13 +90,19 @@ def intrinsic_factor(kernel: Kernel) -> PowerLaw | None:
 
 def as_covariance(kernel: Kernel, extents: Mapping[str, float]) -> Kernel:
     """The kernel with the same variogram that is positive definite in and around a box of these sides."""
+    if intrinsic_factor(kernel) is None:
+        return kernel
+    return Sum(_with_sill(term, extents) for term in kernel.terms)
 
-    def raised(term: Term) -> Term:
-        if not isinstance(factor := term.factors[0], PowerLaw) or factor.omitted:
-            return term
-        level = factor._level(extents)
-        lengths = {name: type(one)(one * level ** (1 / factor.exponent)) for name, one in factor.lengths.items()}
-        length = lengths if isinstance(factor.length, dict) else lengths[factor.names[0]]
-        return Term(term.sill * level, (factor.replace(length=length),))
 
-    return Sum(map(raised, kernel.terms)) if intrinsic_factor(kernel) else kernel
+def _with_sill(term: Term, extents: Mapping[str, float]) -> Term:
+    """A term 1 − h^α as C − h^α, which is C times the same kernel with its lengths stretched by C^(1/α)."""
+    factor = term.factors[0]
+    if not isinstance(factor, PowerLaw) or factor.omitted:
+        return term
+    level = factor._level(extents)
+    stretch = level ** (1 / factor.exponent)
+    # A Duration stays one.
+    lengths = {name: type(length)(length * stretch) for name, length in factor.lengths.items() if length is not None}
+    length = lengths if isinstance(factor.length, dict) else lengths[factor.names[0]]
+    return Term(term.sill * level, (factor.replace(length=length),))

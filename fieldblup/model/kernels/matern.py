@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar, Unpack
 
 import numpy as np
 
@@ -10,8 +10,8 @@ from fieldblup.errors import InputError
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.state_space import MaternProcess, StateSpace
 from fieldblup.model.kernels import bessel
-from fieldblup.model.kernels.parameters import ESTIMATE, Frozen, is_estimate, positive
-from fieldblup.model.kernels.stationary import Stationary
+from fieldblup.model.kernels.parameters import ESTIMATE, Frozen, LengthLike, is_estimate, positive
+from fieldblup.model.kernels.stationary import Stationary, StationaryKeywords
 
 
 class MaternFamily(Stationary):
@@ -21,43 +21,50 @@ class MaternFamily(Stationary):
     fixed_nu: ClassVar[float | None] = None
 
     @property
-    def nu(self) -> Any:
+    def nu(self) -> float | str:
         """The smoothness parameter ν."""
+        return self.fixed_nu or self.parameters["nu"]
+
+    @property
+    def _nu(self) -> float:
+        """ν, where it is known not to wait for a fit."""
         return self.fixed_nu or self.parameters["nu"]
 
     @property
     def rate(self) -> float:
         """λ = √(2ν)/ℓ."""
-        return float(math.sqrt(2 * self.nu) / self.length)
+        return math.sqrt(2 * self._nu) / self._one_length
 
     @property
     def smoothness(self) -> float:
-        return math.inf if is_estimate(self.nu) else int(math.ceil(self.nu) - 1)
+        return math.inf if is_estimate(self.nu) else int(math.ceil(self._nu) - 1)
 
     def _length_for(self, rate: float) -> float:
         if is_estimate(self.nu):
             raise InputError("`rate` depends on ν: give `length` when `nu` is estimated.")
-        return math.sqrt(2 * self.nu) / rate
+        return math.sqrt(2 * self._nu) / rate
 
     def correlation(self, r: Array) -> Array:
-        return bessel.normalised(self.nu, r if self.nu == 0.5 else math.sqrt(2 * self.nu) * r).reshape(np.shape(r))
+        z = r if self._nu == 0.5 else math.sqrt(2 * self._nu) * r  # a factor of 1 is not worth a pass over the array
+        return bessel.normalised(self._nu, z).reshape(np.shape(r))
 
     def slope(self, r: Array, m: int) -> Array:
-        values = bessel.power_bessel(self.nu - m, math.sqrt(2 * self.nu) * r)
-        return np.asarray((-2 * self.nu) ** m / bessel.at_zero(self.nu) * values).reshape(np.shape(r))
+        values = bessel.power_bessel(self._nu - m, math.sqrt(2 * self._nu) * r)
+        return np.asarray((-2 * self._nu) ** m / bessel.at_zero(self._nu) * values).reshape(np.shape(r))
 
     def tail(self, r: Array, m: int) -> Array | None:
-        if self.nu % 1 != 0.5:
+        if self._nu % 1 != 0.5:
             return None
-        rate, factor = math.sqrt(2 * self.nu), np.polynomial.Polynomial(bessel.polynomial(self.nu))
+        rate = math.sqrt(2 * self._nu)
+        p = np.polynomial.Polynomial(bessel.polynomial(self._nu))
         for _ in range(m):  # ∫ p e⁻ᶻ from z on is (p + p′ + p″ + …) e⁻ᶻ
-            factor = sum((factor.deriv(k) for k in range(1, len(factor))), factor) / rate
-        return np.asarray(factor(rate * r) * np.exp(-rate * r))
+            p = sum((p.deriv(k) for k in range(1, len(p))), p) / rate
+        return np.asarray(p(rate * r) * np.exp(-rate * r))
 
     def state_space(self) -> StateSpace | None:
-        if len(self.names) > 1 or self.period is not None or self.nu not in (0.5, 1.5, 2.5):
+        if len(self.names) > 1 or self.period is not None or self._nu not in (0.5, 1.5, 2.5):
             return None
-        return MaternProcess(int(self.nu) + 1, self.rate)
+        return MaternProcess(int(self._nu) + 1, self.rate)
 
 
 class Matern(MaternFamily):
@@ -74,10 +81,17 @@ class Matern(MaternFamily):
     shapes = Frozen({"nu": (0.1, 1.0, 5.0)})
 
     def __init__(
-        self, name: str | Sequence[str], length: Any = None, *, nu: float | str = ESTIMATE, **more: Any
+        self,
+        name: str | Sequence[str],
+        length: LengthLike = None,
+        *,
+        nu: float | str = ESTIMATE,
+        **more: Unpack[StationaryKeywords],
     ) -> None:
-        if not is_estimate(nu) and (nu := positive(nu, "`nu`")) > bessel.LARGEST_ORDER:
-            raise InputError(f"`nu` is at most {bessel.LARGEST_ORDER:g}; Gaussian is the limit for large ν.")
+        if not is_estimate(nu):
+            nu = positive(nu, "`nu`")
+            if nu > bessel.LARGEST_ORDER:
+                raise InputError(f"`nu` is at most {bessel.LARGEST_ORDER:g}; Gaussian is the limit for large ν.")
         super().__init__(name, length, nu=nu, **more)
 
     def shape_bounds(self, name: str, order: int) -> tuple[float, float, float]:

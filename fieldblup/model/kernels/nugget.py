@@ -48,27 +48,34 @@ class Nugget(Factor):
 
 def spelled_out(kernel: Kernel) -> Kernel:
     """The kernel as the engine takes it: every nugget names its coordinates, and no term has a variance of 0."""
-
-    def named(term: Term) -> Term:
-        rest = tuple(name for name in kernel.coordinates if name not in term.names)
-        factors = [factor for factor in term.factors if factor.names]
-        if len(factors) < len(term.factors):
-            if not rest:
-                raise InputError(f"No coordinate is left for the nugget in {term!r}. Add the nugget instead.")
-            factors.append(Nugget(rest))
-        return Term(term.variance, tuple(factors))
-
-    terms = [named(term) for term in kernel.terms if term.sill > 0]
+    terms = [_with_named_nugget(term, kernel) for term in kernel.terms if term.sill > 0]
     if not terms or set(Sum(terms).coordinates) != set(kernel.coordinates):
         raise InputError(f"The kernel has no variance along some coordinate: {kernel!r}. Give its terms positive ones.")
     return with_matrices(Sum(terms))
 
 
+def _with_named_nugget(term: Term, kernel: Kernel) -> Term:
+    """A nugget without names gets the kernel's coordinates that the rest of its term leaves."""
+    named = tuple(factor for factor in term.factors if factor.names)
+    if len(named) == len(term.factors):
+        return term
+    left = tuple(name for name in kernel.coordinates if name not in term.names)
+    if not left:
+        raise InputError(f"No coordinate is left for the nugget in {term!r}. Add the nugget instead.")
+    return Term(term.variance, (*named, Nugget(left)))
+
+
 def without_nugget(kernel: Kernel) -> tuple[Kernel, float]:
     """The structured part of a kernel, and the variance of its nugget over all coordinates."""
     everywhere = set(kernel.coordinates)
-    white = [t for t in kernel.terms if all(f.white for f in t.factors) and set(t.names) == everywhere]
-    rest = Sum(term for term in kernel.terms if term not in white)
-    if set(rest.coordinates) != everywhere:
+    nuggets = []
+    others = []
+    for term in kernel.terms:
+        if all(factor.white for factor in term.factors) and set(term.names) == everywhere:
+            nuggets.append(term)
+        else:
+            others.append(term)
+    structured = Sum(others)
+    if set(structured.coordinates) != everywhere:
         return kernel, 0.0
-    return rest, sum(term.sill for term in white)
+    return structured, sum(term.sill for term in nuggets)

@@ -6,7 +6,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
@@ -16,7 +16,38 @@ from fieldblup.measures.sites import Functional, Sites
 from fieldblup.model.kernels.base import Factor
 from fieldblup.model.kernels.cell_means import by_quadrature
 from fieldblup.model.kernels.geometry import EARTH_RADIUS, TURNS, Flat, Geometry, Round
-from fieldblup.model.kernels.parameters import Duration, Frozen, Parameter, extent, finite, is_estimate, positive
+from fieldblup.model.kernels.parameters import (
+    Duration,
+    Extent,
+    Frozen,
+    LengthLike,
+    Parameter,
+    extent,
+    finite,
+    is_estimate,
+    positive,
+)
+
+_NARROWEST_CELL = 0.25
+"""In lengths. The closed form for narrower cells would lose its digits, as a difference of nearly equal tails."""
+
+
+class StationaryKeywords(TypedDict, total=False):
+    """The keywords of `Stationary`, which a subclass with a shape parameter passes on."""
+
+    rate: float | None
+    angle: float | str | None
+    dip: float | str | None
+    roll: float | str | None
+    sphere: bool | None
+    period: Extent | None
+
+
+class _Step(NamedTuple):
+    """One differentiation of a kernel K(a, b)."""
+
+    of_b: bool
+    axis: int
 
 
 class Stationary(Factor):
@@ -65,17 +96,17 @@ class Stationary(Factor):
     def __init__(
         self,
         name: str | Sequence[str],
-        length: Any = None,
+        length: LengthLike = None,
         *,
         rate: float | None = None,
         angle: float | str | None = None,
         dip: float | str | None = None,
         roll: float | str | None = None,
         sphere: bool | None = False,
-        period: Any = None,
-        **shape: Any,
+        period: Extent | None = None,
+        **shape: object,
     ) -> None:
-        super().__init__(name, **shape)
+        super().__init__(name, **shape)  # first without the rest, since checking that needs the names and the shape
         if unknown := set(shape) - set(self.shapes):
             raise InputError(f"{type(self).__name__} has no parameter {listed(unknown)}.")
         if rate is not None:
@@ -86,10 +117,9 @@ class Stationary(Factor):
             name,
             **shape,
             length=self._checked_length(length),
-            **{
-                key: one if one is None or is_estimate(one) else finite(one, f"`{key}`")
-                for key, one in zip(TURNS, (angle, dip, roll), strict=True)
-            },
+            angle=_checked_turn(angle, "`angle`"),
+            dip=_checked_turn(dip, "`dip`"),
+            roll=_checked_turn(roll, "`roll`"),
             sphere=bool(sphere) or None,
             period=None if period is None else extent(period, "`period`"),
         )
@@ -110,15 +140,19 @@ class Stationary(Factor):
     def _length_for(self, rate: float) -> float:
         raise InputError(f"`rate` belongs to the Matérn kernels; give {type(self).__name__} a `length`.")
 
-    def _checked_length(self, length: Any) -> float | dict[str, float | None] | None:
-        def one(value: Any) -> float | None:
-            return None if value is None or is_estimate(value) else extent(value, f"The length on {listed(self.names)}")
+    def _checked_length(self, length: LengthLike) -> float | dict[str, float | None] | None:
+        def checked(value: Extent | None) -> float | None:
+            if value is None or is_estimate(value):
+                return None
+            return extent(value, f"The length on {listed(self.names)}")
 
         if not isinstance(length, Mapping):
-            return one(length)
+            return checked(length)
         if set(length) != set(self.names):
             raise InputError(f"`length` names {listed(length)}, but the kernel's coordinates are {listed(self.names)}.")
-        return {name: one(length[name]) for name in self.names} if len(length) > 1 else one(length[self.names[0]])
+        if len(self.names) == 1:
+            return checked(length[self.names[0]])
+        return {name: checked(length[name]) for name in self.names}
 
     def _check_geometry(self) -> None:
         count = len(self.names)
@@ -130,14 +164,15 @@ class Stationary(Factor):
             raise InputError("`angle` turns the first coordinate towards the second, so it needs two.")
         if ("dip" in self.parameters or "roll" in self.parameters) and count < 3:
             raise InputError("`dip` and `roll` turn an axis towards the third coordinate, so they need three.")
-        if (count := count + bool(self.wraps)) > self.most_dimensions:  # chords lie in the surrounding space
+        dimensions = count + 1 if self.wraps else count  # chords lie in the surrounding space
+        if dimensions > self.most_dimensions:
             raise InputError(
-                f"{type(self).__name__} is not positive definite in {count} dimensions, only in up to "
+                f"{type(self).__name__} is not positive definite in {dimensions} dimensions, only in up to "
                 f"{self.most_dimensions}. Use a Matérn kernel, or a product."
             )
 
     @property
-    def length(self) -> Any:
+    def length(self) -> float | dict[str, float | None] | None:
         """A number, a mapping by coordinate, or None before a fit. Times are in seconds."""
         length = self.parameters.get("length")
         return dict(length) if isinstance(length, Mapping) else length
@@ -145,14 +180,22 @@ class Stationary(Factor):
     @property
     def lengths(self) -> dict[str, Any]:
         """The length for each coordinate."""
-        return self.length if isinstance(self.length, dict) else dict.fromkeys(self.names, self.length)
+        length = self.length
+        return length if isinstance(length, dict) else dict.fromkeys(self.names, length)
 
     @property
-    def angle(self) -> Any:
-        return self.parameters.get("angle", 0.0)
+    def _one_length(self) -> float:
+        """`length`, where it is known to be a number: in a complete kernel on one coordinate or on the sphere."""
+        length: float = self.parameters["length"]
+        return length
 
     @property
-    def turns(self) -> dict[str, Any]:
+    def angle(self) -> float | str:
+        angle: float | str = self.parameters.get("angle", 0.0)
+        return angle
+
+    @property
+    def turns(self) -> dict[str, float | str]:
         """Those of `angle`, `dip` and `roll` that are open or not 0."""
         return {key: self.parameters[key] for key in TURNS if self.parameters.get(key)}
 
@@ -165,25 +208,34 @@ class Stationary(Factor):
         return self.parameters.get("period")
 
     def declared(self, order: int = 0) -> list[Parameter]:
-        """An angle that is left open gives each coordinate its own length, or there would be nothing to turn."""
-        turned = tuple(name for k, name in enumerate(self.names) if any(k in TURNS[key] for key in self.turns))
-        if isinstance(self.length, dict) or (self.length is None and any(map(is_estimate, self.turns.values()))):
-            out = [
-                Parameter("length", "length", length, name, turned if name in turned else (name,))
-                for name, length in self.lengths.items()
-            ]
-        else:
-            out = [Parameter("length", "length", self.length, spans=self.names)]
+        parameters = self._declared_lengths()
         for name, value in self.parameters.items():
             known = None if is_estimate(value) else value
             if name in TURNS:
-                out.append(Parameter(name, "angle", known, spans=tuple(self.names[k] for k in TURNS[name])))
+                plane = tuple(self.names[axis] for axis in TURNS[name])
+                parameters.append(Parameter(name, "angle", known, spans=plane))
             elif name in self.shapes:
-                bounds, ceiling = self.shape_bounds(name, order), self.ceilings.get(name, math.inf)
-                out.append(Parameter(name, "shape", known, bounds=bounds, ceiling=ceiling))
-        return out
+                bounds = self.shape_bounds(name, order)
+                ceiling = self.ceilings.get(name, math.inf)
+                parameters.append(Parameter(name, "shape", known, bounds=bounds, ceiling=ceiling))
+        return parameters
+
+    def _declared_lengths(self) -> list[Parameter]:
+        """An angle that is left open gives each coordinate its own length, or there would be nothing to turn."""
+        length = self.length
+        turns = self.turns
+        has_open_turn = any(map(is_estimate, turns.values()))
+        if not isinstance(length, dict) and not (length is None and has_open_turn):
+            return [Parameter("length", "length", length, spans=self.names)]
+        turned_axes = sorted({axis for key in turns for axis in TURNS[key]})
+        turned = tuple(self.names[axis] for axis in turned_axes)
+        return [
+            Parameter("length", "length", value, along=name, spans=turned if name in turned else (name,))
+            for name, value in self.lengths.items()
+        ]
 
     def shape_bounds(self, name: str, order: int) -> tuple[float, float, float]:
+        """An entry of `shapes`, for a field that must have `order` derivatives."""
         return self.shapes[name]
 
     @property
@@ -193,16 +245,19 @@ class Stationary(Factor):
     @cached_property
     def geometry(self) -> Geometry:
         if self.sphere:
-            return Round(EARTH_RADIUS / self.length, 360.0)
+            return Round(EARTH_RADIUS / self._one_length, 360.0)
         if self.period is not None:
-            return Round(self.period / (2 * math.pi * self.length), self.period)
-        angles = [self.parameters.get(key, 0.0) for key in TURNS]
-        return Flat.of(list(self.lengths.values()), [0.0 if is_estimate(one) else one for one in angles])
+            return Round(self.period / (2 * math.pi * self._one_length), self.period)
+        turns = [self.parameters.get(key, 0.0) for key in TURNS]
+        angles = [0.0 if is_estimate(turn) else turn for turn in turns]
+        length = self.parameters["length"]
+        lengths = list(length.values()) if isinstance(length, Mapping) else [length for _ in self.names]
+        return Flat.of(lengths, angles)
 
     def length_along(self, name: str) -> float:
         if isinstance(self.geometry, Flat):
             return 1 / float(np.linalg.norm(self.geometry.stretch[:, self.names.index(name)]))
-        return math.degrees(self.length / EARTH_RADIUS) if self.sphere else float(self.length)
+        return math.degrees(self._one_length / EARTH_RADIUS) if self.sphere else float(self._one_length)
 
     def shifts_along(self, name: str) -> bool:
         return not (self.sphere and name == self.names[0])
@@ -215,8 +270,10 @@ class Stationary(Factor):
             return sites
         last = sites[self.names[-1]]
         at = np.mod(last.at, self.geometry.period)
-        if self.sphere and (pole := abs(sites[self.names[0]].at) == 90).any():
-            at = np.where(pole & sites.is_value, 0.0, at)
+        if self.sphere:
+            at_a_pole = abs(sites[self.names[0]].at) == 90
+            if at_a_pole.any():  # where all longitudes are one point
+                at = np.where(at_a_pole & sites.is_value, 0.0, at)
         return sites.with_probes({self.names[-1]: Functional(at, last.order, last.width)})
 
     def check_sites(self, sites: Sites) -> None:
@@ -228,20 +285,28 @@ class Stationary(Factor):
             )
 
     def at_points(self, a: Sequence[Array], b: Sequence[Array], p: Sequence[int], q: Sequence[int]) -> Array:
-        """Faà di Bruno's formula for ρ as a function of u = r²/2: one term for each partition of the derivatives."""
+        """Faà di Bruno's formula for ρ as a function of u = r²/2.
+
+        Each partition of the differentiations into m blocks adds dᵐρ/duᵐ times the product of the blocks' derivatives
+        of u.
+        """
         r = self.geometry.distance(a, b)
-        steps = [(side, axis) for side, orders in enumerate((p, q)) for axis, n in enumerate(orders) for _ in range(n)]
-        if not steps:
+        if not any(p) and not any(q):
             return self.correlation(r)
-        partials: dict[tuple[tuple[int, int], ...], Array | None] = {}
-        weights: dict[int, Any] = {}
+        steps = [_Step(False, axis) for axis, order in enumerate(p) for _ in range(order)]
+        steps += [_Step(True, axis) for axis, order in enumerate(q) for _ in range(order)]
+        partials: dict[tuple[_Step, ...], Array | None] = {}
+        weights: dict[int, Array | float] = {}
         for partition in _partitions(steps):
             for block in set(partition) - set(partials):
-                along_a, along_b = ([axis for side, axis in block if side == which] for which in (0, 1))
+                along_a = [step.axis for step in block if not step.of_b]
+                along_b = [step.axis for step in block if step.of_b]
                 partials[block] = self.geometry.partial(a, b, along_a, along_b)
-            parts: list[Any] = [partials[block] for block in partition]
-            if all(part is not None for part in parts):
-                weights[len(parts)] = weights.get(len(parts), 0.0) + math.prod(parts)
+            parts = [partials[block] for block in partition]
+            nonzero = [part for part in parts if part is not None]
+            m = len(partition)
+            if len(nonzero) == m:
+                weights[m] = weights.get(m, 0.0) + math.prod(nonzero)
         return np.asarray(sum(weight * self.slope(r, m) for m, weight in weights.items()))
 
     def over_cells(self, a: Sites, b: Sites) -> Array:
@@ -250,36 +315,48 @@ class Stationary(Factor):
             return by_quadrature(self, a, b, self.geometry.period)
         if len(self.names) > 1 or self.tail(np.zeros(1), 1) is None:
             return super().over_cells(a, b)
-        first, second = a[self.names[0]], b[self.names[0]]
-        wide = np.full(a.shape, bool(a.is_value & b.is_value))
-        for probe in (first, second):
-            wide &= (probe.width == 0) | (probe.width > self.length / 4)
+        name = self.names[0]
+        closed = np.full(a.shape, bool(a.is_value & b.is_value))
+        for width in (a[name].width, b[name].width):
+            closed &= (width == 0) | (width > _NARROWEST_CELL * self._one_length)
         out = np.empty(a.shape)
-        if wide.any():
-            out[wide] = self._closed_form(*(probe.map(lambda array: array[wide]) for probe in (first, second)))
-        if not wide.all():
-            out[~wide] = super().over_cells(a.take(~wide), b.take(~wide))
+        if closed.any():
+            out[closed] = self._closed_form(a.take(closed)[name], b.take(closed)[name])
+        if not closed.all():
+            out[~closed] = super().over_cells(a.take(~closed), b.take(~closed))
         return out
 
     def _closed_form(self, a: Functional, b: Functional) -> Array:
+        """The mean of ρ over two cells on a line, whose widths are u and v lengths. One of them may be a point."""
+
         def tail(lag: Array, m: int) -> Array:
             return np.asarray(self.tail(abs(lag), m))
 
-        lag, u, v = (a.at - b.at) / self.length, a.width / self.length, b.width / self.length
-        outer, inner, area = (u + v) / 2, (u - v) / 2, tail(np.zeros(1), 1)
+        def integral_to(lag: Array) -> Array:
+            return np.asarray(np.sign(lag) * (half_area - tail(lag, 1)))
+
+        half_area = tail(np.zeros(1), 1)
+        lag = (a.at - b.at) / self._one_length
+        u, v = a.width / self._one_length, b.width / self._one_length
+        outer, inner = (u + v) / 2, (u - v) / 2
         if not (u.any() and v.any()):
-            high, low = (np.sign(end) * (area - tail(end, 1)) for end in (lag + outer, lag - outer))
-            return np.asarray((high - low) / (u + v))
+            return np.asarray((integral_to(lag + outer) - integral_to(lag - outer)) / (u + v))
         overlap = np.clip(outer - abs(lag), 0, np.minimum(u, v))
-        ends = tail(lag + outer, 2) + tail(lag - outer, 2) - tail(lag + inner, 2) - tail(lag - inner, 2)
-        return np.asarray((ends + 2 * area * overlap) / (u * v))
+        corners = tail(lag + outer, 2) + tail(lag - outer, 2) - tail(lag + inner, 2) - tail(lag - inner, 2)
+        return np.asarray((corners + 2 * half_area * overlap) / (u * v))
 
 
-def _partitions(items: Sequence[Any]) -> Iterator[list[tuple[Any, ...]]]:
-    if not items:
+def _checked_turn(degrees: float | str | None, what: str) -> float | str | None:
+    return degrees if degrees is None or is_estimate(degrees) else finite(degrees, what)
+
+
+def _partitions(steps: Sequence[_Step]) -> Iterator[list[tuple[_Step, ...]]]:
+    """Every way to divide the steps into blocks."""
+    if not steps:
         yield []
         return
-    for partition in _partitions(items[1:]):
-        yield [(items[0],), *partition]
+    first, *others = steps
+    for partition in _partitions(others):
+        yield [(first,), *partition]
         for k, block in enumerate(partition):
-            yield [*partition[:k], (items[0], *block), *partition[k + 1 :]]
+            yield [*partition[:k], (first, *block), *partition[k + 1 :]]
