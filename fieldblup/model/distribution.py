@@ -13,10 +13,12 @@ import scipy
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.quadrature import piecewise, unit_rule
 from fieldblup.model.transforms import Identity, Transform
-from fieldblup.model.transforms.moments import density
+from fieldblup.model.transforms.moments import NO_MASS, density
 
-_REACH = 7.5
-"""Standard deviations over which the CRPS is integrated."""
+_CRPS_DEVIATIONS = 7.5
+"""The CRPS is integrated over so many standard deviations on either side. Under 1e-13 of the mass lies beyond."""
+_CRPS_RUN = 512
+"""The CRPS of so many values is integrated at a time, which keeps the arrays of nodes small."""
 
 
 class Predictive(ABC):
@@ -49,7 +51,11 @@ class Distribution(Predictive):
         moments: tuple[Array, Array] | None = None,
         rounding: float = 0.0,
     ) -> None:
-        self.transform, self.mean, self.sd, self._known, self._rounding = transform, mean, sd, moments, rounding
+        self.transform = transform
+        self.mean = mean
+        self.sd = sd
+        self._given_moments = moments
+        self._rounding = rounding
 
     @classmethod
     def with_moments(cls, transform: Transform, mean: Array, sd: Array) -> Distribution:
@@ -59,7 +65,7 @@ class Distribution(Predictive):
     @cached_property
     def moments(self) -> tuple[Array, Array]:
         """Where there is no mean, the median and half the width of the central 68% interval."""
-        return self._known or self.transform.moments(self.mean, self.sd)
+        return self._given_moments or self.transform.moments(self.mean, self.sd)
 
     def quantiles(self, probabilities: Sequence[float]) -> Array:
         normal = self.mean[..., None] + self.sd[..., None] * scipy.special.ndtri(probabilities)
@@ -67,45 +73,52 @@ class Distribution(Predictive):
 
     def exceedance(self, thresholds: Sequence[float]) -> Array:
         levels = np.array(thresholds, dtype=float)
-        excess, sd = self.mean[..., None] - self.transform.threshold(levels), self.sd[..., None]
+        excess = self.mean[..., None] - self.transform.threshold(levels)
+        sd = self.sd[..., None]
         with np.errstate(divide="ignore", invalid="ignore"):
-            found = scipy.special.ndtr(excess / sd)
-        found = self._unless_certain(found, np.heaviside(self.moments[0][..., None] - levels, 0.0))
-        found[(sd <= self._rounding) & (abs(excess) < 1e-4 * self._rounding)] = 0.0  # a dry gauge does not exceed 0
-        return found
+            probability = scipy.special.ndtr(excess / sd)
+        probability = self._unless_certain(probability, np.heaviside(self.moments[0][..., None] - levels, 0.0))
+        observed_at_level = (sd <= self._rounding) & (abs(excess) < 1e-4 * self._rounding)
+        probability[observed_at_level] = 0.0  # a dry gauge does not exceed 0
+        return probability
 
-    def _unless_certain(self, found: Array, certain: Array) -> Array:
+    def _unless_certain(self, uncertain: Array, certain: Array) -> Array:
         """A value without error does not take the way through the transform and back, which would round it."""
-        return np.where(self.sd[..., None] == 0, certain, found)
+        return np.where(self.sd[..., None] == 0, certain, uncertain)
 
     def crps(self, observed: Array) -> Array:
         """The continuous ranked probability score: 2 ∫ (1[q(p) > z] − p) (q(p) − z) dp, with q the quantiles."""
         observed, mean, sd, centre = np.broadcast_arrays(observed, self.mean, self.sd, self.moments[0])
-        out, uncertain = np.asarray(abs(observed - centre) + 0 * sd), sd > 0
+        scores = np.asarray(abs(observed - centre) + 0 * sd)  # that of a certain value, or NaN
+        uncertain = sd > 0
         observed, mean, sd = observed[uncertain], mean[uncertain], sd[uncertain]
         if isinstance(self.transform, Identity):
-            out[uncertain] = normal_crps(observed - mean, sd)
+            scores[uncertain] = normal_crps(observed - mean, sd)
         elif len(sd):
-            runs = (slice(start, start + 512) for start in range(0, len(sd), 512))
-            out[uncertain] = np.concatenate([self._integrated(observed[run], mean[run], sd[run]) for run in runs])
-        return out
+            runs = [slice(start, start + _CRPS_RUN) for start in range(0, len(sd), _CRPS_RUN)]
+            scores[uncertain] = np.concatenate([self._integrated(observed[run], mean[run], sd[run]) for run in runs])
+        return scores
 
     def _integrated(self, observed: Array, mean: Array, sd: Array) -> Array:
         """Over u = Φ⁻¹(p), in pieces that end at the kinks: the observed value, and the lower bound."""
-        kinks = self.transform.threshold(observed), self.transform.threshold(np.array(self.transform.bounds[0]))
-        at, bound = (np.clip((kink - mean) / sd, -_REACH, _REACH) for kink in kinks)
-        u, weights = piecewise([np.array(-_REACH), np.array(0.0), np.array(_REACH), at, bound], unit_rule(20))
-        side = np.where(u > at[:, None], 1.0, -1.0)
-        miss = self.transform.inverse(mean[:, None] + sd[:, None] * u) - observed[:, None]
-        return np.asarray(
-            2
-            * (weights * density(u) * scipy.special.ndtr(-side * u) * np.where(weights > 0, side * miss, 0)).sum(axis=1)
-        )
+
+        def u_of(z: Array) -> Array:
+            return np.asarray(np.clip((self.transform.threshold(z) - mean) / sd, -_CRPS_DEVIATIONS, _CRPS_DEVIATIONS))
+
+        u_observed = u_of(observed)
+        u_bound = u_of(np.array(self.transform.bounds[0]))
+        breaks = [np.array(-_CRPS_DEVIATIONS), np.array(0.0), np.array(_CRPS_DEVIATIONS), u_observed, u_bound]
+        u, weights = piecewise(breaks, unit_rule(20))
+        side = np.where(u > u_observed[:, None], 1.0, -1.0)
+        quantiles = self.transform.inverse(mean[:, None] + sd[:, None] * u)
+        miss = np.where(weights > 0, side * (quantiles - observed[:, None]), 0)  # an empty piece may lie at infinity
+        tail = scipy.special.ndtr(-side * u)
+        return np.asarray(2 * (weights * density(u) * tail * miss).sum(axis=1))
 
 
 def normal_crps(errors: Array, spread: Array) -> Array:
     """The continuous ranked probability score of normal distributions."""
-    z = np.clip(errors / spread, -40, 40)
+    z = np.clip(errors / spread, -NO_MASS, NO_MASS)
     return np.asarray(errors * scipy.special.erf(z / math.sqrt(2)) + spread * (2 * density(z) - 1 / math.sqrt(math.pi)))
 
 
@@ -113,7 +126,8 @@ class Sampled(Predictive):
     """One with known `moments`, whose shape is that of some `draws` along the last dimension."""
 
     def __init__(self, moments: tuple[Array, Array], draws: Array) -> None:
-        self._moments, self._draws = moments, draws
+        self._moments = moments
+        self._draws = draws
 
     @property
     def moments(self) -> tuple[Array, Array]:

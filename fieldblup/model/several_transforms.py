@@ -18,7 +18,7 @@ from fieldblup.model.transforms import Transform
 
 @dataclass(frozen=True, repr=False)
 class Several(Transform):
-    """It takes values once it is told which variable each is of."""
+    """The transforms of several variables. It takes values once `at` or `of` has told it the variable of each."""
 
     variables: Coregional
     transforms: tuple[Transform, ...]
@@ -29,6 +29,7 @@ class Several(Transform):
         return self.of(sites[self.variables.name].at)
 
     def of(self, codes: Array) -> Transform:
+        """The transform of values of the variables with these positions."""
         used = {self.transforms[int(code)] for code in np.unique(codes)}
         return used.pop() if len(used) == 1 else replace(self, codes=codes)
 
@@ -36,39 +37,40 @@ class Several(Transform):
     def parts(self) -> list[tuple[Array, Transform]]:
         if self.codes is None:
             raise InputError(f"The variables have different transforms. Select one, as in {self.variables.name}=.")
-        return [(self.codes == code, one) for code, one in enumerate(self.transforms)]
+        return [(self.codes == code, transform) for code, transform in enumerate(self.transforms)]
 
     @property
     def has_mean(self) -> bool:
-        return all(one.has_mean for one in self.transforms)
+        return all(transform.has_mean for transform in self.transforms)
 
     @property
     def is_open(self) -> bool:
-        return any(one.is_open for one in self.transforms)
+        return any(transform.is_open for transform in self.transforms)
 
-    def _each(self, method: Callable[[Transform, Array], Array], values: Array) -> Array:
+    def _by_variable(self, apply: Callable[[Transform, Array], Array], values: Array) -> Array:
         out = np.empty(values.shape)
-        for own, transform in self.parts:
-            if (own := np.broadcast_to(own, values.shape)).any():
-                out[own] = method(transform, values[own])
+        for mask, transform in self.parts:
+            mask = np.broadcast_to(mask, values.shape)
+            if mask.any():
+                out[mask] = apply(transform, values[mask])
         return out
 
     def forward(self, z: Array) -> Array:
-        return self._each(lambda one, own: one.forward(own), z)
+        return self._by_variable(lambda transform, part: transform.forward(part), z)
 
     def inverse(self, y: Array) -> Array:
-        return self._each(lambda one, own: one.inverse(own), y)
+        return self._by_variable(lambda transform, part: transform.inverse(part), y)
 
     def log_jacobian(self, z: Array) -> Array:
         out = np.empty(z.shape)
-        for own, transform in self.parts:
-            if own.any():
-                out[:, own] = transform.log_jacobian(z[:, own])
+        for mask, transform in self.parts:
+            if mask.any():
+                out[:, mask] = transform.log_jacobian(z[:, mask])
         return out
 
     def moments(self, mean: Array, sd: Array) -> tuple[Array, Array]:
         mean, sd = np.broadcast_arrays(mean, sd)
-        return _Mixed(self, mean, sd).moments
+        return _SeveralDistributions(self, mean, sd).moments
 
     def _moments(self, mean: Array, sd: Array) -> tuple[Array, Array]:
         return self.moments(mean, sd)
@@ -77,31 +79,41 @@ class Several(Transform):
         return repr(dict(zip(self.variables.labels, self.transforms, strict=True)))
 
 
-class _Mixed(Predictive):
-    def __init__(
-        self, several: Several, mean: Array, sd: Array, known: tuple[Array, Array] | None = None, rounding: float = 0.0
-    ) -> None:
-        self._shape, self._parts = mean.shape, []
-        for own, transform in several.parts:
-            own = np.broadcast_to(own, mean.shape)
-            moments = None if known is None else (known[0][own], known[1][own])
-            self._parts.append((own, Distribution(transform, mean[own], sd[own], moments, rounding)))
+class _SeveralDistributions(Predictive):
+    """A `Distribution` for the values of each variable, put together again."""
 
-    def _each(self, find: Callable[[Distribution], Array], *levels: int) -> Array:
+    def __init__(
+        self,
+        several: Several,
+        mean: Array,
+        sd: Array,
+        moments: tuple[Array, Array] | None = None,
+        rounding: float = 0.0,
+    ) -> None:
+        self._shape = mean.shape
+        self._parts = []
+        for mask, transform in several.parts:
+            mask = np.broadcast_to(mask, mean.shape)
+            given = None if moments is None else (moments[0][mask], moments[1][mask])
+            self._parts.append((mask, Distribution(transform, mean[mask], sd[mask], given, rounding)))
+
+    def _gathered(self, read: Callable[[Distribution], Array], *levels: int) -> Array:
         out = np.empty(self._shape + levels)
-        for own, distribution in self._parts:
-            out[own] = find(distribution)
+        for mask, distribution in self._parts:
+            out[mask] = read(distribution)
         return out
 
     @cached_property
     def moments(self) -> tuple[Array, Array]:
-        return self._each(lambda one: one.moments[0]), self._each(lambda one: one.moments[1])
+        mean = self._gathered(lambda part: part.moments[0])
+        sd = self._gathered(lambda part: part.moments[1])
+        return mean, sd
 
     def quantiles(self, probabilities: Sequence[float]) -> Array:
-        return self._each(lambda one: one.quantiles(probabilities), len(probabilities))
+        return self._gathered(lambda part: part.quantiles(probabilities), len(probabilities))
 
     def exceedance(self, thresholds: Sequence[float]) -> Array:
-        return self._each(lambda one: one.exceedance(thresholds), len(thresholds))
+        return self._gathered(lambda part: part.exceedance(thresholds), len(thresholds))
 
 
 def predictive(
@@ -109,5 +121,5 @@ def predictive(
 ) -> Predictive:
     """A `Distribution`, under a transform that may differ between the variables."""
     if isinstance(transform, Several):
-        return _Mixed(transform, mean, sd, moments, rounding)
+        return _SeveralDistributions(transform, mean, sd, moments, rounding)
     return Distribution(transform, mean, sd, moments, rounding)

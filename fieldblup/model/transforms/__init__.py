@@ -1,7 +1,11 @@
-"""Increasing maps from the data z to the values y that a model's kernel, trend and noise describe."""
+"""Increasing maps from the data z to the values y that a model's kernel, trend and noise describe.
+
+`base` says what every transform offers; `powers`, `logit` and `normal_score` hold the transforms; and `moments` has
+the integrals that give the mean and the standard deviation of z.
+"""
 
 from dataclasses import fields
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from fieldblup.errors import InputError
 from fieldblup.model.kernels.coregional import PerVariable
@@ -36,7 +40,7 @@ TransformLike: TypeAlias = Transform | str | PerVariable[Transform | str | None]
 """What the argument `transform` may be."""
 
 
-def transform_of(given: Any) -> Transform:
+def transform_of(given: object) -> Transform:
     """The transform that a model's `transform` stands for; `Identity` for None."""
     if given is None:
         return Identity()
@@ -44,12 +48,14 @@ def transform_of(given: Any) -> Transform:
         return TRANSFORMS[given]()
     if isinstance(given, Transform):
         return given
-    choose = " Only the automatic model chooses one: see auto_model." * (isinstance(given, str) and given == "auto")
-    *first, last = (f"{name}(...)" if fields(family) else f'"{name}"' for name, family in TRANSFORMS.items())
-    raise InputError(f"`transform` is None, {', '.join(first)} or {last}, not {given!r}.{choose}")
+    *others, last = (f"{name}(...)" if fields(family) else f'"{name}"' for name, family in TRANSFORMS.items())
+    message = f"`transform` is None, {', '.join(others)} or {last}, not {given!r}."
+    if isinstance(given, str) and given == "auto":
+        message += " Only the automatic model chooses one: see auto_model."
+    raise InputError(message)
 
 
-def checked_transform(given: Any) -> Transform | str | None:
+def checked_transform(given: object) -> Transform | str | None:
     """As a model holds it: None, a name, or a transform that has parameters."""
     transform = transform_of(given)
     if isinstance(transform, Identity):
@@ -58,6 +64,7 @@ def checked_transform(given: Any) -> Transform | str | None:
 
 
 def name_of(transform: Transform) -> str:
+    """Its name in a model file."""
     for name, family in TRANSFORMS.items():
         if family is type(transform):
             return name

@@ -42,9 +42,8 @@ class NormalScore(Transform):
     """Of more distinct values than this, those at half as many evenly spaced scores make the table."""
 
     def __post_init__(self) -> None:
-        values, scores = (
-            tuple(finite(one, "An entry of the table") for one in part) for part in self.parameters.values()
-        )
+        values = tuple(finite(value, "An entry of the table") for value in self.values)
+        scores = tuple(finite(score, "An entry of the table") for score in self.scores)
         if len(values) != len(scores) or (np.diff(values) < 0).any() or (np.diff(scores) <= 0).any():
             raise InputError("`values` and `scores` must have one length and rise. Leave both out to use the data's.")
         vars(self).update(values=values, scores=scores)
@@ -55,13 +54,16 @@ class NormalScore(Transform):
         values, counts = np.unique(data[np.isfinite(data)], return_counts=True)
         if not len(values):
             raise InputError("The data hold no observation: every value is NaN.")
-        ends = np.cumsum(counts)
-        scores = scipy.special.ndtri(np.column_stack([ends - counts + 0.5, ends - 0.5]) / ends[-1])
+        last_rank = np.cumsum(counts)
+        first_rank = last_rank - counts + 1
+        ranks = np.column_stack([first_rank, last_rank])
+        scores = scipy.special.ndtri((ranks - 0.5) / last_rank[-1])
         if len(values) > cls.ENTRIES:
-            kept = np.unique(np.searchsorted(scores[:, 1], np.linspace(scores[0, 0], scores[-1, 1], cls.ENTRIES // 2)))
+            even_scores = np.linspace(scores[0, 0], scores[-1, 1], cls.ENTRIES // 2)
+            kept = np.unique(np.searchsorted(scores[:, 1], even_scores))
             values, scores = values[kept], scores[kept]
-        scores, first = np.unique(scores, return_index=True)
-        return cls(tuple(values[first // 2]), tuple(scores))
+        scores, flat_index = np.unique(scores, return_index=True)  # a value that occurs once has one score
+        return cls(tuple(values[flat_index // 2]), tuple(scores))
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -70,26 +72,33 @@ class NormalScore(Transform):
     def _stretch(self, z: Array) -> tuple[Array, Array]:
         """The least and the largest score of the table that give z."""
         values, scores = np.array(self.values), np.array(self.scores)
-        left, right = np.searchsorted(values, z, "left"), np.searchsorted(values, z, "right")
+        first = np.searchsorted(values, z, "left")
+        last = np.searchsorted(values, z, "right") - 1
+        in_table = first <= last
         between = np.interp(z, values, scores)
-        return tuple(np.where(right > left, scores.take(k, mode="clip"), between) for k in (left, right - 1))  # type: ignore[return-value]
+        low = np.where(in_table, scores.take(first, mode="clip"), between)
+        high = np.where(in_table, scores.take(last, mode="clip"), between)
+        return low, high
 
     def forward(self, z: Array) -> Array:
         low, high = self._stretch(z)
-        return np.where(high > low, scipy.special.ndtri((scipy.special.ndtr(low) + scipy.special.ndtr(high)) / 2), low)
+        middle_rank = (scipy.special.ndtr(low) + scipy.special.ndtr(high)) / 2
+        return np.where(high > low, scipy.special.ndtri(middle_rank), low)
 
     def inverse(self, y: Array) -> Array:
         return np.where(np.isnan(y), np.nan, np.interp(y, self.scores, self.values))
 
     def threshold(self, z: Array) -> Array:
-        return np.where(z < self.values[0], -np.inf, np.where(z >= self.values[-1], np.inf, self._stretch(z)[1]))
+        _, high = self._stretch(z)
+        return np.select([z < self.values[0], z >= self.values[-1]], [-np.inf, np.inf], high)
 
     def log_jacobian(self, z: Array) -> Array:
         low, high = self._stretch(z)
         piece = np.searchsorted(self.values, z, "right") - 1
         with np.errstate(divide="ignore"):
             slope = np.diff(self.scores) / np.diff(self.values) if len(self.values) > 1 else np.ones(1)
-        return np.asarray(np.log(np.where(high > low, high - low, slope.take(piece, mode="clip"))) + z * 0.0)
+        width_or_slope = np.where(high > low, high - low, slope.take(piece, mode="clip"))
+        return np.asarray(np.log(width_or_slope) + z * 0.0)  # NaN stays NaN
 
     def _moments(self, mean: Array, sd: Array) -> tuple[Array, Array]:
         return moments.of_broken_line(mean, sd, np.array(self.scores), np.array(self.values))

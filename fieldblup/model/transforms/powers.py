@@ -65,7 +65,9 @@ class Sqrt(Transform):
         return np.asarray(np.maximum(y, 0.0) ** 2)
 
     def log_jacobian(self, z: Array) -> Array:
-        return _with_censored(-np.log(2 * np.sqrt(np.where(z == 0, 1.0, z))), np.sqrt(z), z == 0)
+        on_bound = z == 0
+        log_slope = -np.log(2 * np.sqrt(np.where(on_bound, 1.0, z)))
+        return _with_censored(log_slope, np.sqrt(z), on_bound)
 
     def _moments(self, mean: Array, sd: Array) -> tuple[Array, Array]:
         return moments.of_power(mean, sd, 2)
@@ -115,7 +117,7 @@ class BoxCox(Transform):
 
     @property
     def bounds(self) -> tuple[float, float]:
-        return 0.0 - self.shift, math.inf
+        return 0.0 - self.shift, math.inf  # a plain minus would print as -0
 
     @property
     def has_mean(self) -> bool:
@@ -129,12 +131,14 @@ class BoxCox(Transform):
             return np.asarray(np.exp(y) - self.shift)
         with np.errstate(divide="ignore", over="ignore"):
             # Whichever way the bound was rounded by `forward`, it comes back as the bound.
-            base = np.where(np.sign(self.power) * y <= -1 / abs(self.power), -1.0, np.maximum(self.power * y, -1.0))
-            return np.asarray(np.exp(np.log1p(base) / self.power) - self.shift)
+            on_bound = np.sign(self.power) * y <= -1 / abs(self.power)
+            scaled = np.where(on_bound, -1.0, np.maximum(self.power * y, -1.0))
+            return np.asarray(np.exp(np.log1p(scaled) / self.power) - self.shift)
 
     def log_jacobian(self, z: Array) -> Array:
-        bound = z + self.shift == 0
-        return _with_censored((self.power - 1) * np.log(np.where(bound, 1.0, z + self.shift)), self.forward(z), bound)
+        on_bound = z + self.shift == 0
+        log_slope = (self.power - 1) * np.log(np.where(on_bound, 1.0, z + self.shift))
+        return _with_censored(log_slope, self.forward(z), on_bound)
 
     def _moments(self, mean: Array, sd: Array) -> tuple[Array, Array]:
         if not self.has_mean:
@@ -148,27 +152,38 @@ class BoxCox(Transform):
 
     def _normal_with(self, mean: Array, sd: Array) -> tuple[Array, Array]:
         if not self.has_mean:
-            centre = self.forward(mean)
-            room = -1 / self.power - centre  # up to the y that gives infinity
-            share = root(lambda u, y, r, s: np.arctan(self._moments(y, r * u)[1] / s - 1), 0.0, 1.0, centre, room, sd)
-            return centre, room * share
+            return self._normal_with_median(mean, sd)
         if self.power < _LOGARITHMIC:
             return Log()._normal_with(mean + self.shift, sd)
         a, b = moments.power_with(mean + self.shift, sd, 1 / self.power)
         return (a - 1) / self.power, b / self.power
 
+    def _normal_with_median(self, median: Array, half_width: Array) -> tuple[Array, Array]:
+        """Under a negative power. The spread of y is sought as a share of the room up to the y that gives infinity."""
 
-def _with_censored(log_slope: Array, y: Array, bound: Array) -> Array:
+        def excess(share: Array, centre: Array, room: Array, half_width: Array) -> Array:
+            _, reached = self._moments(centre, room * share)
+            return np.asarray(np.arctan(reached / half_width - 1))  # finite even where the width is not
+
+        centre = self.forward(median)
+        room = -1 / self.power - centre
+        return centre, room * root(excess, 0.0, 1.0, centre, room, half_width)
+
+
+def _with_censored(log_slope: Array, y: Array, on_bound: Array) -> Array:
     """A value on the bound stands for every y below it, so it has a probability where the others have a density.
 
     The ratio of the two is taken from a normal with the row's mean and spread: sd · Φ(t) / φ(t).
     """
-    if not bound.any():
+    if not on_bound.any():
         return log_slope
-    rows, present = np.atleast_1d(y), np.atleast_1d(~np.isnan(y))
+    rows = np.atleast_1d(y)
+    present = ~np.isnan(rows)
     count = np.maximum(present.sum(axis=-1, keepdims=True), 1)
     deviation = rows - np.nansum(rows, axis=-1, keepdims=True) / count
     sd = np.sqrt(np.nansum(deviation**2, axis=-1, keepdims=True) / count)
-    sd = np.where((bound | ~present).all(axis=-1, keepdims=True), 1.0, sd)
-    width = sd * math.sqrt(math.pi / 2) * scipy.special.erfcx(-np.minimum(deviation, 0) / sd / math.sqrt(2))
-    return np.where(bound, np.log(width).reshape(y.shape), log_slope)
+    all_on_bound = (on_bound | ~present).all(axis=-1, keepdims=True)
+    sd = np.where(all_on_bound, 1.0, sd)
+    t = np.minimum(deviation, 0) / sd
+    width = sd * math.sqrt(math.pi / 2) * scipy.special.erfcx(-t / math.sqrt(2))
+    return np.where(on_bound, np.log(width).reshape(y.shape), log_slope)
