@@ -1,9 +1,11 @@
 """Stretches of a coordinate, in the user's own labels."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fieldblup.errors import InputError
 from fieldblup.linalg.arrays import Array
@@ -60,14 +62,15 @@ class Cells:
     bounds: Array
     area: bool
 
-    def __init__(self, edges: Any, *, area: bool = False) -> None:
-        bounds = np.array(edges)
-        if bounds.ndim == 1:
-            bounds = np.stack([bounds[:-1], bounds[1:]], axis=1)
+    def __init__(self, edges: ArrayLike | Collection[object], *, area: bool = False) -> None:
+        given = np.array(edges)
+        bounds = np.stack([given[:-1], given[1:]], axis=1) if given.ndim == 1 else given
         if bounds.ndim != 2 or bounds.shape[1] != 2 or not len(bounds):
-            raise InputError(f"Cells takes n + 1 edges or (n, 2) bounds, not an array of shape {np.shape(edges)}.")
-        if (empty := (bounds[:, 0] == bounds[:, 1]) | (bounds != bounds).any(axis=1)).any():
-            raise InputError(f"Cell {int(np.argmax(empty))} has no width, or an edge that is NaN.")
+            raise InputError(f"Cells takes n + 1 edges or (n, 2) bounds, not an array of shape {given.shape}.")
+        has_nan = (bounds != bounds).any(axis=1)  # unlike `isnan`, this takes dates too
+        unusable = has_nan | (bounds[:, 0] == bounds[:, 1])
+        if unusable.any():
+            raise InputError(f"Cell {int(np.argmax(unusable))} has no width, or an edge that is NaN.")
         if area and (bounds.dtype.kind not in "iuf" or abs(bounds).max() > 90):
             raise InputError("Cells with area=True are bands of latitude, so their edges lie between −90 and 90.")
         bounds.flags.writeable = False
@@ -78,9 +81,11 @@ class Cells:
         """The centres and widths of the even bands whose latitudes have the mean and variance of the weighted ones."""
         latitudes, weights = piecewise(list(self.bounds.T.astype(float)), unit_rule(12))
         weights = weights * np.cos(np.radians(latitudes))
-        centres = np.average(latitudes, 1, weights)
-        widths = np.sqrt(12 * np.average((latitudes - centres[:, None]) ** 2, 1, weights))
-        return centres, np.minimum(widths, 2 * (90 - abs(centres)))
+        centres = np.average(latitudes, axis=1, weights=weights)
+        variances = np.average((latitudes - centres[:, None]) ** 2, axis=1, weights=weights)
+        widths = np.sqrt(12 * variances)
+        to_the_pole = 90 - abs(centres)
+        return centres, np.minimum(widths, 2 * to_the_pole)
 
     def __len__(self) -> int:
         return len(self.bounds)
@@ -92,4 +97,5 @@ class Cells:
         return len(self)
 
     def __repr__(self) -> str:
-        return f"Cells({len(self)} from {self.bounds[0, 0]} to {self.bounds[-1, 1]}{', area=True' * self.area})"
+        area = ", area=True" if self.area else ""
+        return f"Cells({len(self)} from {self.bounds[0, 0]} to {self.bounds[-1, 1]}{area})"
