@@ -10,7 +10,7 @@ import scipy
 from fieldblup.fitting.parameters import M
 from fieldblup.fitting.report import Fit
 from fieldblup.selection.comparison import crps_gain
-from fieldblup.selection.holdouts.errors import HALF_WIDTH, Errors
+from fieldblup.selection.holdouts.errors import HALF_WIDTH, HoldoutErrors
 from fieldblup.selection.pipeline import Trial, with_notes
 from fieldblup.selection.settings import CALIBRATION
 
@@ -46,7 +46,7 @@ def calibrated(fit: Fit[M], trial: Trial[M], scale: str | None, *, values: int, 
     return with_notes(fit, f"The error variance was multiplied by {factor * student:.3g}, because {because}.")
 
 
-def coverage_factor(errors: Errors) -> float:
+def coverage_factor(errors: HoldoutErrors) -> float:
     """The factor on the variance that brings the coverage to its level.
 
     Errors within one part of a hold-out, as under one cloud, are alike. So intervals are narrowed only as far as every

@@ -16,7 +16,7 @@ import numpy as np
 from fieldblup.fitting.parameters import M
 from fieldblup.fitting.report import Fit
 from fieldblup.linalg.arrays import Array
-from fieldblup.selection.holdouts.errors import Errors
+from fieldblup.selection.holdouts.errors import HoldoutErrors
 from fieldblup.selection.settings import COMPARISON
 
 _TINY = 1e-300
@@ -50,7 +50,7 @@ def best_by_rmse(scores: Mapping[str, Score], sites: float = 1.0) -> str:
     return min(scores, key=criterion)
 
 
-def best_by_crps(errors: Sequence[Errors], favour_first: bool = True) -> int:
+def best_by_crps(errors: Sequence[HoldoutErrors], favour_first: bool = True) -> int:
     """The place of the errors with the lowest CRPS. All must be at the same values.
 
     With `favour_first`, another wins only if its gain over the first is beyond chance.
@@ -62,7 +62,7 @@ def best_by_crps(errors: Sequence[Errors], favour_first: bool = True) -> int:
     return best
 
 
-def crps_gain(errors: Errors, rival: Errors) -> float:
+def crps_gain(errors: HoldoutErrors, rival: HoldoutErrors) -> float:
     """The share by which the CRPS is lower than the rival's."""
     return 1 - float(errors.crps.sum() / (rival.crps.sum() or 1.0))
 

@@ -15,7 +15,7 @@ from fieldblup.fitting.report import Fit
 from fieldblup.selection.candidates.transforms import TransformOffer
 from fieldblup.selection.comparison import best_by_crps
 from fieldblup.selection.fits import CandidateFitter
-from fieldblup.selection.holdouts.errors import Errors, Holdout
+from fieldblup.selection.holdouts.errors import Holdout, HoldoutErrors
 
 SINGULAR = (SolverError, np.linalg.LinAlgError)
 """What a fit or a hold-out raises for a candidate whose covariance is singular on the data."""
@@ -26,7 +26,7 @@ class Trial(Generic[M]):
     """A fitted candidate, with its errors on a hold-out."""
 
     fit: Fit[M]
-    errors: Errors
+    errors: HoldoutErrors
     holdout: Holdout
 
     @property
@@ -35,7 +35,7 @@ class Trial(Generic[M]):
         return f"{len(self.errors):,} values withheld {self.holdout.pattern}"
 
     @cached_property
-    def local_errors(self) -> Errors:
+    def local_errors(self) -> HoldoutErrors:
         """The same errors, with the standard errors of a local scale."""
         factors = self.holdout.local_scale(self.fit)
         return self.errors.scaled(factors[self.errors.withheld])
@@ -46,7 +46,7 @@ class Trial(Generic[M]):
             return best_by_crps([self.errors, self.local_errors]) == 1
         return scale == "local"
 
-    def errors_under(self, scale: str | None) -> Errors:
+    def errors_under(self, scale: str | None) -> HoldoutErrors:
         return self.local_errors if self.takes_local_scale(scale) else self.errors
 
 

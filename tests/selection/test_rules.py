@@ -12,7 +12,7 @@ from matplotlib import cbook
 import fieldblup as fb
 from fieldblup.model.transforms import Identity
 from fieldblup.selection.calibration import coverage_factor
-from fieldblup.selection.holdouts.errors import Errors
+from fieldblup.selection.holdouts.errors import HoldoutErrors
 
 
 def points(dim, **columns):
@@ -178,7 +178,7 @@ def test_heavy_tails_are_calibrated():
 )
 def test_calibration_mends_only_what_chance_does_not_explain(size, spread, factor):
     errors = spread * scipy.stats.norm.ppf((np.arange(size) + 0.5) / size)
-    withheld = Errors.of(Identity(), errors, errors, np.ones(size), np.arange(size))
+    withheld = HoldoutErrors.of(Identity(), errors, errors, np.ones(size), np.arange(size))
     assert coverage_factor(withheld) == pytest.approx(factor, rel=0.04)
 
 

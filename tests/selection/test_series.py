@@ -9,7 +9,7 @@ from fieldblup.kriging.solvers.series import Record
 from fieldblup.measures.sites import Sites
 from fieldblup.model.transforms import Identity
 from fieldblup.selection.calibration import coverage_factor
-from fieldblup.selection.holdouts.errors import Errors
+from fieldblup.selection.holdouts.errors import HoldoutErrors
 from fieldblup.selection.holdouts.series import parts_of
 
 
@@ -55,7 +55,7 @@ def in_parts(*spreads):
     errors = np.outer(spreads, np.random.default_rng(0).normal(size=1000))
     parts, sites = np.indices(errors.shape).reshape(2, -1)
     ones = np.ones(errors.size)
-    return Errors.of(Identity(), ones, errors.ravel(), ones, sites, parts)
+    return HoldoutErrors.of(Identity(), ones, errors.ravel(), ones, sites, parts)
 
 
 def test_intervals_are_narrowed_only_if_every_part_agrees():

@@ -10,7 +10,7 @@ import numpy as np
 from fieldblup.linalg.arrays import Array
 from fieldblup.model.specification import Specification
 from fieldblup.model.transforms import BoxCox
-from fieldblup.selection.holdouts.errors import Errors
+from fieldblup.selection.holdouts.errors import HoldoutErrors
 from fieldblup.selection.settings import AMOUNTS
 
 _ROUNDED_ZERO = 1e-6
@@ -39,7 +39,7 @@ class TransformOffer:
     """Whether one of them must be taken, to keep the results at or above 0."""
 
 
-def transforms_for(amount: Amount | None, values: Array, errors: Errors) -> TransformOffer:
+def transforms_for(amount: Amount | None, values: Array, errors: HoldoutErrors) -> TransformOffer:
     """The offer for a sample of the `values`, given a candidate's `errors` without any transform.
 
     Powers are tried if the errors grow with the level of the field. An amount that comes near 0 always gets one, if
@@ -83,7 +83,7 @@ def _looks_like_amount(values: Array, spread: float) -> bool:
     return bool(third_moment > AMOUNTS.skewness * spread**3)
 
 
-def _errors_grow(errors: Errors) -> bool:
+def _errors_grow(errors: HoldoutErrors) -> bool:
     """Whether the standardised errors are larger where the prediction is."""
     predictions = errors.values - errors.errors
     sizes = abs(errors.errors / errors.standard_errors)

@@ -28,7 +28,7 @@ from fieldblup.selection.comparison import Score, best_by_rmse
 from fieldblup.selection.fits import MapFitter, quick_fitter
 from fieldblup.selection.holdouts.cells import CellHoldout, refined_axes
 from fieldblup.selection.holdouts.conditional import MapHoldout
-from fieldblup.selection.holdouts.errors import Errors, root_mean_square, solved_form
+from fieldblup.selection.holdouts.errors import HoldoutErrors, root_mean_square, solved_form
 from fieldblup.selection.holdouts.sites import SiteHoldout, places_among
 from fieldblup.selection.holdouts.units import CONTOUR_LINES, HeldUnit, units_of
 from fieldblup.selection.pipeline import SINGULAR, Pipeline, Trial, with_notes
@@ -206,7 +206,7 @@ def _slowdowns(fit: Fit[M], sample: Sample, targets: int) -> float:
     return math.log(max(seconds / COMPARISON.free_seconds, 1.0), COMPARISON.slowdown)
 
 
-def _is_far_worse(winner: Errors, yardstick: Errors) -> bool:
+def _is_far_worse(winner: HoldoutErrors, yardstick: HoldoutErrors) -> bool:
     """Whether the winner's RMSE around the targets is, by more than chance would make it."""
     winner_around = winner.in_data_units[winner.is_around_targets]
     yardstick_around = yardstick.in_data_units[yardstick.is_around_targets]

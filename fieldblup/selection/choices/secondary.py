@@ -24,7 +24,7 @@ from fieldblup.selection.candidates.domain import Domain
 from fieldblup.selection.candidates.secondary import joint_kernels
 from fieldblup.selection.comparison import Score, best_by_crps, best_by_likelihood, best_by_rmse, crps_gain
 from fieldblup.selection.fits import quick_fitter
-from fieldblup.selection.holdouts.errors import Errors, at_common_values, root_mean_square
+from fieldblup.selection.holdouts.errors import HoldoutErrors, at_common_values, root_mean_square
 from fieldblup.selection.holdouts.secondary import SecondaryHoldout, gaps_of_first
 from fieldblup.selection.pipeline import SINGULAR, Trial, with_notes
 from fieldblup.selection.settings import SECONDARY
@@ -137,7 +137,7 @@ def _balanced(group: Group, coordinate: str, metric: Kernel) -> Group:
     return group if keep.all() else group.keeping(keep)
 
 
-def _is_clearly_better(joint: Errors, rival: Errors, cross_covariances: int) -> bool:
+def _is_clearly_better(joint: HoldoutErrors, rival: HoldoutErrors, cross_covariances: int) -> bool:
     """It must win by both measures. The fit has seen the withheld values, so its further parameters have a price.
 
     The RMSE is that on the scale that was kriged, where no single large value rules it.

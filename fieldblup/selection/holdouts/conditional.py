@@ -23,7 +23,7 @@ from fieldblup.linalg.arrays import Array
 from fieldblup.model.transforms import transform_of
 from fieldblup.model.trend import Trend
 from fieldblup.selection.fits import MapFitter
-from fieldblup.selection.holdouts.errors import Errors, Holdout, solved_form
+from fieldblup.selection.holdouts.errors import Holdout, HoldoutErrors, solved_form
 from fieldblup.validation.outliers import outliers
 
 _NO_FREEDOM = 1e-6
@@ -52,7 +52,7 @@ class MapHoldout(Holdout):
         self._rows: dict[tuple[object, Trend], Rows] = {}
         """The data of the neighbourhoods under each transform and trend, which the candidates share."""
 
-    def errors(self, fit: Fit[M]) -> Errors:
+    def errors(self, fit: Fit[M]) -> HoldoutErrors:
         """The trend is estimated once, with the withheld values, whose influence on it is then taken out again.
 
         For a value with the standardised residual r, the kriging error s and the leverage h, the error is r s / (1 − h)
@@ -78,7 +78,7 @@ class MapHoldout(Holdout):
         root_freedom = np.sqrt(np.where(is_predictable, freedom, np.nan))
         spread = 1 / (precision * root_freedom)
         values = [group.values[:, index] for group, index in zip(fitter.window.groups, self._withheld, strict=True)]
-        return Errors.of(
+        return HoldoutErrors.of(
             transform_of(fit.model.transform),
             values=self._joined(values),
             errors=residuals * spread / root_freedom,
@@ -107,7 +107,7 @@ class MapHoldout(Holdout):
             return fit
         return self._fitter.fit(fit.given, like=fit)
 
-    def outliers(self, fit: Fit[M], errors: Errors) -> list[float]:
+    def outliers(self, fit: Fit[M], errors: HoldoutErrors) -> list[float]:
         """The withheld values that are wildly out of line, as the sample has them."""
         kernel = solved_form(fit)[0]
         groups = self._fitter.for_model(fit.model).window.groups

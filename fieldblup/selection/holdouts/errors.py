@@ -32,7 +32,7 @@ class Holdout(ABC):
     """How they were withheld. In the notes it follows the words "values withheld"."""
 
     @abstractmethod
-    def errors(self, fit: Fit[M]) -> Errors:
+    def errors(self, fit: Fit[M]) -> HoldoutErrors:
         """The errors with which a fitted model predicts the withheld values from the others."""
 
     def local_scale(self, fit: Fit[M]) -> Array:
@@ -52,7 +52,7 @@ def solved_form(fit: Fit[M]) -> tuple[Kernel, Noise, float]:
 
 
 @dataclass(frozen=True, eq=False)
-class Errors:
+class HoldoutErrors:
     """Each array has an entry for each withheld value that could be predicted. All are on the scale that was kriged."""
 
     transform: Transform
@@ -78,7 +78,7 @@ class Errors:
         sites: Array,
         parts: Array | int = 0,
         is_around_targets: Array | bool = True,
-    ) -> Errors:
+    ) -> HoldoutErrors:
         """From arrays over all the withheld values. One that could not be predicted has NaN for its standard error."""
         count = len(values)
         every = cls(
@@ -96,14 +96,14 @@ class Errors:
     def __len__(self) -> int:
         return len(self.errors)
 
-    def take(self, keep: Array) -> Errors:
+    def take(self, keep: Array) -> HoldoutErrors:
         """Those where a boolean vector is true."""
         if keep.all():
             return self
         arrays = [field.name for field in fields(self) if field.name != "transform"]
         return replace(self, **{name: getattr(self, name)[keep] for name in arrays})
 
-    def scaled(self, factors: Array) -> Errors:
+    def scaled(self, factors: Array) -> HoldoutErrors:
         """With the standard errors multiplied."""
         return replace(self, standard_errors=self.standard_errors * factors)
 
@@ -177,7 +177,7 @@ def root_mean_square(errors: Array) -> float:
     return math.sqrt(float(errors @ errors) / max(len(errors), 1))
 
 
-def at_common_values(models: Sequence[Errors]) -> list[Errors]:
+def at_common_values(models: Sequence[HoldoutErrors]) -> list[HoldoutErrors]:
     """The errors of several models on one hold-out, at the values that all of them could predict."""
     common = reduce(np.intersect1d, [errors.withheld for errors in models])
     return [errors.take(np.isin(errors.withheld, common)) for errors in models]

@@ -26,7 +26,7 @@ from fieldblup.linalg.arrays import Array
 from fieldblup.measures.sites import Sites
 from fieldblup.model.kernels import Kernel
 from fieldblup.model.transforms import Transform
-from fieldblup.selection.holdouts.errors import Errors, Holdout, solved_form
+from fieldblup.selection.holdouts.errors import Holdout, HoldoutErrors, solved_form
 from fieldblup.selection.settings import SECONDARY
 
 _SAME_SITE = 1e-9
@@ -72,15 +72,15 @@ class SecondaryHoldout(Holdout):
         """The same values, predicted from the first variable alone."""
         return replace(self, groups=[replace(group, neighbours=group.neighbours[:1]) for group in self.groups])
 
-    def errors(self, fit: Fit[M]) -> Errors:
+    def errors(self, fit: Fit[M]) -> HoldoutErrors:
         kernel, noise, variance = solved_form(fit)
         return self.errors_under(kernel, noise).scaled(np.sqrt(variance))
 
-    def errors_under(self, kernel: Kernel, noise: Noise) -> Errors:
+    def errors_under(self, kernel: Kernel, noise: Noise) -> HoldoutErrors:
         """The same for a kernel and a noise in the engine's units."""
         pieces = [piece for group in self.groups for piece in _kriged(group, kernel, noise, self.trend)]
         values, errors, standard_errors, sites = (np.concatenate(column) for column in zip(*pieces, strict=True))
-        return Errors.of(self.transform, values, errors, standard_errors, sites)
+        return HoldoutErrors.of(self.transform, values, errors, standard_errors, sites)
 
 
 def _kriged(part: _WithheldGroup, kernel: Kernel, noise: Noise, trend: TrendSpec) -> list[list[Array]]:

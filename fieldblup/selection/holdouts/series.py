@@ -21,7 +21,7 @@ from fieldblup.linalg.threads import for_each
 from fieldblup.measures.sites import Sites
 from fieldblup.model.transforms import transform_of
 from fieldblup.selection.fits import SeriesSample
-from fieldblup.selection.holdouts.errors import Errors, Holdout
+from fieldblup.selection.holdouts.errors import Holdout, HoldoutErrors
 from fieldblup.selection.settings import SERIES
 
 
@@ -56,7 +56,7 @@ class SeriesHoldout(Holdout):
         pattern = "as whole sites" if new_sites else "as the gaps of other times would hide them"
         return cls(series, parts_of(series.record, new_sites), pattern)
 
-    def errors(self, fit: Fit[M]) -> Errors:
+    def errors(self, fit: Fit[M]) -> HoldoutErrors:
         record = self.series.record
         kernel = SeriesKernel.along(self.series.sample.for_engine(fit.model.kernel), record.kernel.time)
         assert kernel is not None
@@ -65,7 +65,9 @@ class SeriesHoldout(Holdout):
         errors, standard_errors = np.concatenate(kriged, axis=1)
         steps, sites = np.concatenate([part.scored_cells for part in self.parts], axis=1)
         numbers = np.repeat(np.arange(len(self.parts)), [part.scored.sum() for part in self.parts])
-        return Errors.of(transform_of(fit.model.transform), grid[steps, sites], errors, standard_errors, sites, numbers)
+        return HoldoutErrors.of(
+            transform_of(fit.model.transform), grid[steps, sites], errors, standard_errors, sites, numbers
+        )
 
     def local_scale(self, fit: Fit[M]) -> Array:
         """For each part it comes from all that this part leaves of the whole record."""
