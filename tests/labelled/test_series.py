@@ -13,6 +13,8 @@ from fieldblup.calls import series_stream
 from fieldblup.kriging.series import windows as series_windows
 from fieldblup.kriging.solvers import series as solver
 from fieldblup.kriging.solvers import series_in_windows
+from fieldblup.labelled.auto.series import OPTIONS_FOR_SLICES, SERVED_OPTIONS
+from fieldblup.labelled.options import Modelling, Solving
 from fieldblup.selection.holdouts.series import SeriesHoldout
 
 PLANE = ("x", "y")
@@ -66,6 +68,19 @@ def test_the_chosen_model_can_be_saved_and_conditioned(outages, tmp_path):
     (tmp_path / "model.json").write_text(result.attrs["fieldblup_model"])
     again = fb.Model.load(tmp_path / "model.json").condition(data, solver="dense").predict()
     xr.testing.assert_allclose(again.where(data.isnull()), result.where(data.isnull()), atol=1e-7, rtol=0)
+
+
+def test_every_option_is_either_served_by_a_series_or_left_to_its_slices():
+    assert sorted(SERVED_OPTIONS + OPTIONS_FOR_SLICES) == sorted(Modelling.names() + Solving.names())
+
+
+@pytest.mark.parametrize(("options", "together"), [({"neighbours": 5}, False), ({"scale": None}, True)])
+def test_only_an_option_that_a_series_cannot_serve_switches_it_off(options, together):
+    assert ("together" in network(10, 12)[1].blup.fill(**options).attrs["notes"]) == together
+
+
+def test_the_intervals_of_a_small_series_allow_for_an_uncertain_model():
+    assert "values leave the model itself uncertain" in network(6, 6)[1].blup.fill().attrs["notes"]
 
 
 def test_independent_slices_are_kriged_alone():

@@ -6,6 +6,7 @@ import fields
 import numpy as np
 import oracle
 import pytest
+import scipy
 import xarray as xr
 
 import fieldblup as fb
@@ -78,3 +79,21 @@ def test_a_stationary_gaussian_field_gets_neither():
     data = 5 + fields.scattered(oracle.radial(1.0, 20), 400, noise=0.02)
     model = fb.auto_model(data, transform="auto")
     assert (model.transform, model.scale) == (None, None)
+
+
+def test_errors_that_grow_with_the_level_get_intervals_that_grow_too():
+    """These data are too little skewed to pass for an amount, so only their errors can ask for a transform."""
+    data, target, _ = halves(np.exp(0.3 * fields.scattered(oracle.radial(0.5, 25), 1200, seed=1)))
+    assert scipy.stats.skew(data) < 0.9
+    model = fb.auto_model(data, transform="auto", scale=None, candidates=[fb.Exponential(("x", "y"))])
+    out = model.condition(data).predict(target)
+    low, _, high = np.array_split(out.standard_error.values[np.argsort(out.prediction.values)], 3)
+    assert high.mean() > 1.3 * low.mean()
+
+
+def test_chance_seldom_gives_a_stationary_field_a_local_scale():
+    """A local scale lowers the CRPS of about half of these fields, by a little."""
+    true_family = [fb.Exponential(("x", "y"))]
+    surveys = [fields.scattered(oracle.radial(0.5, 25), 80, seed=seed) for seed in range(16)]
+    scales = [fb.auto_model(survey, candidates=true_family).scale for survey in surveys]
+    assert scales.count("local") <= 5

@@ -183,8 +183,22 @@ def test_calibration_mends_only_what_chance_does_not_explain(size, spread, facto
 
 
 def test_the_prior_keeps_few_data_off_the_bounds():
-    models = [fb.auto_model(fields.scattered(oracle.radial(1.5, 30), 7, seed=seed)) for seed in range(8)]
-    assert not [name for model in models for name in model.report.bounds_reached if "length" in name]
+    """Eight sites cannot tell ν, two lengths and an angle. The field is isotropic."""
+    free = [fb.Matern(("x", "y"), angle="estimate")]
+    for seed in range(6):
+        model = fb.auto_model(fields.scattered(oracle.radial(1.5, 30), 8, seed=seed), candidates=free, scale=None)
+        lengths = model.kernel.factors[0].lengths.values()
+        assert model.report.bounds_reached == ()
+        assert max(lengths) < 15 * min(lengths)
+
+
+def test_the_variance_of_a_batch_comes_from_many_of_its_slices():
+    """Every second slice is ten times as large, so no single slice has anything like their common variance."""
+    sizes = xr.DataArray(np.tile([1.0, 10.0], 10), dims="day")
+    data = sizes * xr.concat([fields.isotropic((25, 25), 0.5, 3, seed=seed) for seed in range(20)], "day")
+    model = fb.auto_model(data, candidates=[fb.Exponential(("x", "y"), length=3)], scale=None)
+    assert model.kernel.terms[0].sill == pytest.approx(float((sizes**2).mean()), rel=0.4)
+    assert "differ in scale" in " ".join(model.report.notes)
 
 
 def test_rounding_in_the_data_does_not_change_the_model():
@@ -214,3 +228,33 @@ def test_the_linear_variogram_says_that_it_drops_the_bound_of_an_amount(monkeypa
     out = rain.blup.interp(x=np.arange(0, 100, 5), y=np.arange(0, 100, 5))
     assert "(linear variogram)" in out.attrs["notes"]
     assert "no bound at zero" in out.attrs["notes"]
+
+
+@pytest.mark.filterwarnings("ignore:Possible outliers", "ignore:No spatial structure")
+def test_a_grid_that_varies_only_between_every_second_cell_is_not_thinned():
+    data = xr.DataArray(np.zeros((21, 21)), {"y": np.arange(21.0), "x": np.arange(21.0)})
+    data[9, 11] = -5.0
+    out = data.blup.interp(x=[11.0, 11.5], y=[9.0, 9.5])
+    assert "single sites" in out.attrs["notes"]
+    assert out.prediction.sel(x=11, y=9) == pytest.approx(-5)
+
+
+def test_a_candidate_whose_own_trend_is_the_data_reproduces_them():
+    sites = fields.scattered(oracle.nugget(1.0), 30)
+    plane = sites.copy(data=2 * sites.x + 3 * sites.y)
+    model = fb.auto_model(plane, candidates=[fb.Matern32(("x", "y")), fb.Model(fb.Exponential(("x", "y")), "linear")])
+    assert model.condition(plane).predict(x=150.0, y=-20.0).prediction == pytest.approx(240)
+
+
+def test_slopes_that_are_all_zero_give_a_level_field():
+    slopes = {"x": xr.DataArray(np.zeros(10), {"x": np.arange(10.0)})}
+    field = fb.auto_model(None, derivatives=slopes).condition(derivatives=slopes)
+    assert field.predict(x=4.5).prediction == pytest.approx(0)
+
+
+@pytest.mark.filterwarnings("ignore:No spatial structure")
+def test_an_outlier_is_named_under_a_given_transform():
+    data = np.exp(0.3 * fields.scattered(oracle.radial(1.5, 40), 100, noise=0.01))
+    data[7] = 1234.5
+    with pytest.warns(fb.FieldblupWarning, match="neighbours: 1234.5 at"):
+        fb.auto_model(data, transform="log", candidates=[fb.Exponential(("x", "y")) + fb.Nugget()])
