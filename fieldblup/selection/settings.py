@@ -106,7 +106,7 @@ class ComparisonSettings:
     """A slowdown is this factor on the nominal time of the map. That time comes from counts and not from a clock, so
     the choice is the same on every machine."""
     free_seconds: float = 1.0
-    """A map of up to so many nominal seconds pays no margin, since nobody waits for it."""
+    """A map of up to so many nominal seconds pays no margin, since a quicker one would save little."""
     far_worse: float = 1.2
     """The winner gives way to a linear variogram if its RMSE around the targets is so many times larger, plus an
     allowance for chance. The linear variogram is no ordinary candidate, because as one it would win by chance."""
@@ -216,9 +216,9 @@ class SecondarySettings:
     times and from more neighbours."""
     least_withheld: int = 3
     """With fewer withheld values than this, a gain cannot be told from chance, and the other variables are not used."""
-    neighbours: tuple[int, int] = (16, 8)
-    """A withheld value is predicted from so many values of the first variable and of each other one, and from the
-    others' values next to the first's. A slow map takes the same, so the errors are those of the map."""
+    neighbours: int = 16
+    """A withheld value is predicted from so many values of the first variable, from half as many of each other
+    one, and from the others' values next to the first's. A slow map takes the same, so the errors are the map's."""
     largest_buffer: int = 300
     """At most so many values of a variable, and at most half of them, are left out around a withheld value. This limits
     the search for neighbours."""

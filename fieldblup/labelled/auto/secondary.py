@@ -155,7 +155,7 @@ def joint_field(chosen: Chosen, solving: Solving) -> Field:
     labels = joint.variables.labels
     layout = joint.under(chosen.model, solver=solving.solver, search=solving.search)
     if not solving.given and _needs_neighbourhoods(layout, len(labels), chosen.target_count):
-        layout = joint.under(chosen.model, search=Search(SECONDARY.neighbours[0], linked=True))
+        layout = joint.under(chosen.model, search=Search(SECONDARY.neighbours, linked=True))
     return Field(layout.about(labels[0], chosen.layout.template))
 
 
@@ -164,8 +164,8 @@ def _needs_neighbourhoods(layout: Layout, variables: int, targets: int) -> bool:
     plan = solvers.choose(solvers.Structure(layout.problem.kernel, observations))
     if plan is None or plan.error_is_bound:
         return True
-    # Each other variable gives its own nearest values, and one next to each of the first's.
-    of_first, of_other = SECONDARY.neighbours
-    size = of_first + (variables - 1) * (of_other + of_first)
+    # Each other variable gives half as many values as the first, and one more next to each of the first's.
+    of_first = SECONDARY.neighbours
+    size = of_first + (variables - 1) * (of_first // 2 + of_first)
     seconds_in_neighbourhoods = 2 * ENTRY * size**2 * targets
     return plan.cost.seconds(targets) > max(SECONDARY.patience, SECONDARY.slowdown * seconds_in_neighbourhoods)

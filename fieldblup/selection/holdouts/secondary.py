@@ -147,7 +147,7 @@ class _VariableSearch:
     def neighbours_of_first(self, withheld: Array, targets: Array | None) -> Array:
         """If this is the first variable. A withheld value always loses its own site."""
         buffers = self._buffers(targets, on_data=_SAME_SITE)
-        return self._beyond(withheld, buffers, SECONDARY.neighbours[0])[0]
+        return self._beyond(withheld, buffers, SECONDARY.neighbours)[0]
 
     def neighbours_of_other(self, withheld: Array, targets: Array | None, first_neighbours: Array) -> Array:
         """If this is another variable. Its value at the withheld site stays if the target has one too.
@@ -155,7 +155,7 @@ class _VariableSearch:
         It also gives its values next to the first variable's neighbours, which show how the two variables differ there.
         """
         buffers = self._buffers(targets, on_data=0.0)
-        nearest, buffers = self._beyond(withheld, buffers, SECONDARY.neighbours[1])
+        nearest, buffers = self._beyond(withheld, buffers, SECONDARY.neighbours // 2)
         beside = self._nearest(self.points[first_neighbours.ravel()], 1).reshape(first_neighbours.shape)
         is_outside = distance(self.points[beside], self.points[withheld]) >= buffers
         beside = np.where(is_outside & (first_neighbours >= 0), beside, -1)
@@ -173,7 +173,7 @@ class _VariableSearch:
 
     def _beyond(self, withheld: Array, buffers: Array, count: int) -> tuple[Array, Array]:
         """So many nearest neighbours outside each buffer; and the buffers, cut back where they would hide too much."""
-        nearest = self._nearest(self.points[withheld], SECONDARY.largest_buffer + max(SECONDARY.neighbours))
+        nearest = self._nearest(self.points[withheld], SECONDARY.largest_buffer + SECONDARY.neighbours)
         distances = distance(self.points[nearest], self.points[withheld])
         most_hidden = min(SECONDARY.largest_buffer, len(self.members) // 2)
         buffers = np.minimum(buffers, np.maximum(distances[most_hidden], _SAME_SITE))
