@@ -1,4 +1,4 @@
-"""The code in the README and the manual runs, the examples run, and the links lead somewhere."""
+"""The manual's code and the examples run, its tables are current, and its links lead somewhere."""
 
 import re
 import runpy
@@ -16,6 +16,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
 GALLERY = (ROOT / "docs" / "gallery.md").read_text(encoding="utf-8")
+REDRAW = runpy.run_path(str(ROOT / "docs" / "redraw.py"))
 matplotlib.use("Agg")
 
 
@@ -39,13 +40,21 @@ def test_the_code_on_a_page_runs(page, empty_folder):
     assert names["fb"] is fb
 
 
+@pytest.mark.parametrize("name", REDRAW["TABLES"])
+def test_the_tables_on_a_page_are_those_of_the_code(name):
+    page = ROOT / "docs" / name
+    assert page.read_text(encoding="utf-8") == REDRAW["with_tables"](page), f"Run: python docs/redraw.py {page.stem}"
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_to_files(page):
     links = re.findall(r"\]\((?!https?:)([^)#\s]+\.\w+|[^)#\s]+/)(?:#[^)]*)?\)", page.read_text(encoding="utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
-@pytest.mark.parametrize("example", [one for one in EXAMPLES if one.stem != "paper_tables"], ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "example", [path for path in EXAMPLES if path.stem != "paper_tables"], ids=lambda path: path.stem
+)
 def test_an_example_leaves_a_picture(example, empty_folder, monkeypatch):
     """The paper's is run by test_paper.py."""
     monkeypatch.setattr(sys, "argv", [str(example), str(empty_folder)])
@@ -54,7 +63,7 @@ def test_an_example_leaves_a_picture(example, empty_folder, monkeypatch):
 
 
 def test_the_gallery_has_every_example_and_the_readme_every_page():
-    assert [each.name for each in EXAMPLES if f"examples/{each.name}" not in GALLERY] == []
+    assert [path.name for path in EXAMPLES if f"examples/{path.name}" not in GALLERY] == []
     readme = PAGES[0].read_text(encoding="utf-8")
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == ["index.md"]
 
