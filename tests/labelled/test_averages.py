@@ -110,3 +110,12 @@ def test_the_mean_of_a_trend_over_many_waves():
     data = np.sin(xr.DataArray([1.0, 2.0], {"x": [1.0, 2.0]}))
     out = fb.Model(fb.Exponential("x", 1), [fb.Function(x=np.sin)]).condition(data).predict(x=fb.Cells([0, 2000]))
     assert out.prediction.item() == pytest.approx((1 - np.cos(2000)) / 2000, abs=1e-11)
+
+
+def test_the_small_error_of_a_sum_inside_a_smooth_noise_free_grid_keeps_its_digits():
+    """The right value comes from elimination with 50 digits. The oracle's matrix is singular in double precision."""
+    data = xr.DataArray(np.zeros((60, 60)), {"y": np.arange(60.0), "x": np.arange(60.0)})
+    field = fb.Model(fb.Matern52("x", 40) * fb.Matern52("y", 40), trend=0.0).condition(data)
+    points = 20 + np.arange(3) * 100 / 119
+    mean = field.average(xr.DataArray(np.full((3, 3), 1 / 9), {"y": points, "x": points}))
+    assert float(mean.standard_error) == pytest.approx(1.343334e-5, rel=1e-3)
