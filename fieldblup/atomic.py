@@ -34,7 +34,7 @@ def write_error(path: Path, error: Exception) -> InputError:
 
 def sidecars_of(path: Path, endings: Sequence[str]) -> list[Path]:
     """The names with these endings added, beside a file and beside what it links to."""
-    return [Path(f"{each}{ending}") for each in (path, path.resolve()) for ending in endings]
+    return [Path(f"{file}{ending}") for file in (path, path.resolve()) for ending in endings]
 
 
 @contextmanager
@@ -44,7 +44,8 @@ def replacing(path: Path, overwrite: bool, sidecars: Sequence[str] = ()) -> Iter
     Files named like it with one of `sidecars` added go with it, and those of the earlier file are removed.
     """
     check_free(path, overwrite)
-    stale, path = sidecars_of(path, sidecars), path.resolve()
+    stale_sidecars = sidecars_of(path, sidecars)
+    path = path.resolve()
     if path.exists() and not path.is_file():
         raise InputError(f"Cannot write {path}: it is not a plain file. Choose another name.")
     temporary = path.with_name(f"{path.name}.{os.urandom(4).hex()}.partial")
@@ -56,13 +57,13 @@ def replacing(path: Path, overwrite: bool, sidecars: Sequence[str] = ()) -> Iter
         if path.exists():
             shutil.copymode(path, temporary)
         temporary.replace(path)
-        for each in stale:
-            each.unlink(missing_ok=True)
+        for sidecar in stale_sidecars:
+            sidecar.unlink(missing_ok=True)
         for ending in sidecars:
             if Path(f"{temporary}{ending}").exists():
                 os.replace(f"{temporary}{ending}", f"{path}{ending}")
     except OSError as error:
         raise write_error(path, error) from error
     finally:
-        for each in (temporary, *sidecars_of(temporary, sidecars)):
-            each.unlink(missing_ok=True)
+        for leftover in (temporary, *sidecars_of(temporary, sidecars)):
+            leftover.unlink(missing_ok=True)

@@ -17,9 +17,13 @@ _PACKAGES = {
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:
-    """Import a module that needs an optional extra, or say how to install it. One of ours may import it only later."""
+    """Import a module that needs an optional extra, or say how to install that.
+
+    A module of fieldblup's may import the extra's package only when it is used, so that is looked for at once.
+    """
+    needed = _PACKAGES[extra][0]
     try:
-        if module.startswith("fieldblup.") and importlib.util.find_spec(needed := _PACKAGES[extra][0]) is None:
+        if module.startswith("fieldblup.") and importlib.util.find_spec(needed) is None:
             raise ImportError(f"No module named {needed!r}")
         return importlib.import_module(module)
     except ImportError as error:

@@ -29,6 +29,8 @@ _CLASSES = "fieldblup tex2jax_ignore mathjax_ignore"
 
 @dataclass(frozen=True)
 class Html:
+    """Markup, which is not escaped again."""
+
     source: str
 
 
@@ -36,8 +38,14 @@ def _text(value: object) -> str:
     if isinstance(value, Integral):
         return f"{int(value):,}"
     if isinstance(value, Real):
-        return "" if math.isnan(value) else format(float(value), ",.0f" if 1e3 <= abs(float(value)) < 1e9 else ".4g")
+        return _rounded(float(value))
     return "" if value is None else str(value)
+
+
+def _rounded(number: float) -> str:
+    if math.isnan(number):
+        return ""
+    return f"{number:,.0f}" if 1e3 <= abs(number) < 1e9 else f"{number:.4g}"
 
 
 def joined(*parts: object) -> Html:
@@ -48,10 +56,14 @@ def joined(*parts: object) -> Html:
 def tag(name: str, /, *parts: object, **attributes: str) -> Html:
     """An element. `class_` gives its class."""
     given = "".join(f' {key.rstrip("_")}="{html.escape(value)}"' for key, value in attributes.items())
-    return Html(f"<{name}{given}>" + ("" if name in ("img", "meta") else f"{joined(*parts).source}</{name}>"))
+    if name in ("img", "meta"):  # these have no content and no end tag
+        return Html(f"<{name}{given}>")
+    return Html(f"<{name}{given}>{joined(*parts).source}</{name}>")
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> Html:
+    """A table whose numbers are aligned to the right."""
+
     def cell(value: object) -> Html:
         return tag("td", value, class_="number") if isinstance(value, Real) else tag("td", value)
 
@@ -66,6 +78,7 @@ def facts(entries: Mapping[str, object]) -> Html:
 
 
 def bullets(items: Iterable[str], **attributes: str) -> Html | None:
+    """A list without repeats and empty items; None if nothing is left."""
     entries = [tag("li", item) for item in dict.fromkeys(items) if item]
     return tag("ul", *entries, **attributes) if entries else None
 
@@ -76,6 +89,7 @@ def bar(share: float) -> Html | None:
 
 
 def picture(png: bytes, caption: str) -> Html:
+    """A figure that holds its image, and so needs no other file."""
     image = tag("img", src=f"data:image/png;base64,{base64.b64encode(png).decode()}", alt=caption)
     return tag("figure", image, tag("figcaption", caption))
 

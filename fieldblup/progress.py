@@ -5,7 +5,10 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tqdm import tqdm as Bar
 
 MOMENT = 1.0
 """Seconds that a step may take unseen."""
@@ -33,8 +36,10 @@ def step(name: str, total: int | None = None, unit: str = "step") -> Iterator[Ca
     ...     for _ in range(3):
     ...         advance()
     """
-    wanted, start, done = _SHOWN.get(), time.monotonic(), 0
-    bar: Any = None
+    wanted = _SHOWN.get()
+    start = time.monotonic()
+    done = 0
+    bar: Bar | None = None
 
     def advance() -> None:
         nonlocal bar, done

@@ -334,7 +334,8 @@ def with_stated_crs(dataset: xr.Dataset, given: object, source: object) -> xr.Da
     advice = "crs= (--crs) only names the system that the positions are in; --to-crs transforms them."
     if contradiction := _contradiction(crs, north, east, source):
         raise InputError(f"{contradiction} {advice}")
-    if crs.is_projected and is_latitude(north):  # they cannot be degrees, or that would have been a contradiction
+    if crs.is_projected and (is_latitude(north) or is_longitude(east)):
+        # They cannot be degrees, or that would have been a contradiction.
         return with_crs(_unmarked(dataset, plane), crs)
     try:
         stated = crs_of(dataset, *plane)

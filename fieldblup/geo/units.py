@@ -36,11 +36,14 @@ _REWRITES = (
     (rf"(?<![\w.])({_WORD})(-?\d+)", r"\1^\2"),
     (r"\)(-?\d+)", r")^\1"),
 )
+"""From the syntax of UDUNITS, such as `kg.m-2`, to that of Pint."""
 
 
 def unit_of(array: xr.DataArray | None) -> str:
     """The unit in which an array's differences are taken: that of its values, without a time's epoch."""
-    return "" if array is None else re.split(r"(?i)\s+since\s", str(array.attrs.get("units", "")))[0].strip()
+    if array is None:
+        return ""
+    return re.split(r"(?i)\s+since\s", str(array.attrs.get("units", "")))[0].strip()
 
 
 def ratio(unit: str, other: str) -> float | None:
@@ -53,27 +56,34 @@ def ratio(unit: str, other: str) -> float | None:
     """
     if unit == other:
         return 1.0
-    (scale, powers), (other_scale, other_powers) = _parsed(unit), _parsed(other)
-    if not (scale and other_scale):
+    scale, powers = _parsed(unit)
+    other_scale, other_powers = _parsed(other)
+    if not scale or not other_scale:
         return None
     powers.subtract(other_powers)
-    factor, left = scale / other_scale, Counter[str]()
+    factor = scale / other_scale
+    uncancelled = Counter[str]()
     for name, power in powers.items():
         size, roots = _in_roots(name)
         factor *= size**power
-        left.update({root: power * own for root, own in roots.items()})
-    return None if any(left.values()) else factor
+        uncancelled.update({root: power * root_power for root, root_power in roots.items()})
+    return None if any(uncancelled.values()) else factor
 
 
 def divided(unit: str, orders: Sequence[tuple[str, int]]) -> str:
-    """A unit over others, each to its power."""
-    factors = [f"{'/' if n > 0 else ' '}{_grouped(each)}{f'^{abs(n)}' * (abs(n) > 1)}" for each, n in orders if n]
+    """A unit over others, each to its power. A negative power makes a factor of it."""
+    factors = []
+    for divisor, order in orders:
+        if order:
+            sign = "/" if order > 0 else " "
+            exponent = f"^{abs(order)}" if abs(order) > 1 else ""
+            factors.append(f"{sign}{_grouped(divisor)}{exponent}")
     return _grouped(unit) + "".join(factors) if factors else unit
 
 
 def without_time(unit: str, order: int) -> str:
     """The unit of what changes at a rate of this `order`: `m` for `m/day`. The last unit of time is the rate's."""
-    powers = _parsed(unit)[1]
+    _, powers = _parsed(unit)
     for _ in range(order):
         times = [name for name, power in powers.items() if power < 0 and _in_roots(name)[1] == {"second": 1}]
         if not times:
@@ -81,7 +91,8 @@ def without_time(unit: str, order: int) -> str:
                 f"The derivative along time has the units {unit!r}, which name no unit of time. Write it as in 'K/day'."
             )
         powers[times[-1]] += 1
-    return " ".join(name + f"{power:g}" * (power != 1) for name, power in powers.items() if power) or "1"
+    factors = [name if power == 1 else f"{name}{power:g}" for name, power in powers.items() if power]
+    return " ".join(factors) or "1"
 
 
 def derivative_factor(
@@ -92,16 +103,21 @@ def derivative_factor(
     Along `times`, which hold dates or durations, that is a second. A derivative with no unit of its own is taken to
     be in it already.
     """
-    unit, base = unit_of(derivative), unit_of(values)
-    if not key or not unit or unit == base:
+    unit = unit_of(derivative)
+    values_unit = unit_of(values)
+    if not key or not unit or unit == values_unit:
         return 1.0
-    orders = [("s" if name in times else unit_of(derivative[name]), n) for name, n in Counter(key).items()]
-    wanted = divided(base, orders) if base and all(each for each, _ in orders) else ""
+    orders = [("s" if name in times else unit_of(derivative[name]), order) for name, order in Counter(key).items()]
+    all_have_units = values_unit and all(coordinate_unit for coordinate_unit, _ in orders)
+    wanted = divided(values_unit, orders) if all_have_units else ""
     factor = ratio(unit, wanted) if wanted else None
     if factor is not None:
         return factor
-    order = sum(name in times for name in key)
-    factor = ratio(unit, divided(without_time(unit, order), [("s", order)])) if order else 1.0
+    time_order = sum(name in times for name in key)
+    factor = 1.0
+    if time_order:
+        per_second = divided(without_time(unit, time_order), [("s", time_order)])
+        factor = ratio(unit, per_second)
     if factor is None:
         raise InputError(f"Cannot read the units {unit!r} of the derivative along time. Write them as in 'K/day'.")
     if wanted:
@@ -134,9 +150,10 @@ def _in_roots(name: str) -> tuple[float, Mapping[str, int]]:
     """A named unit as a multiple of basic ones. One that is unknown is a kind of its own."""
     registry = _registry()
     spelt = next((known for pattern, known in _SPELLINGS.items() if re.fullmatch(pattern, name)), name)
-    for each in (spelt, spelt.lower())[: 1 + (len(spelt) > 2)]:
-        if registry.parse_unit_name(each):
-            size, roots = registry.get_root_units(each, check_nonmult=False)
+    spellings = [spelt, spelt.lower()] if len(spelt) > 2 else [spelt]  # in a symbol the case counts, as in Mm and mm
+    for spelling in spellings:
+        if registry.parse_unit_name(spelling):
+            size, roots = registry.get_root_units(spelling, check_nonmult=False)
             return float(size), dict(registry.Quantity(1, roots).unit_items())
     return 1.0, {name: 1}
 

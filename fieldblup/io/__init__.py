@@ -1,4 +1,8 @@
-"""Files in and out. Each format is one module, registered in `formats`."""
+"""Files in and out: `reading.read` and `writing.write`, with their `options`.
+
+Each format is one module in `drivers/`, registered in `formats`. What several formats share is beside them: `tables/`
+for those that hold rows, `cf/` for NetCDF and Zarr, and `tiles` for writing a lazy result in bounded memory.
+"""
 
 from fieldblup.io.reading import read
 from fieldblup.io.writing import write

@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import io
 import lzma
 import tarfile
 import tempfile
@@ -10,13 +11,14 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 from fieldblup import limits
 from fieldblup.errors import InputError, listed
 from fieldblup.io import formats
 
-_STREAMS: dict[bytes, Callable[[Path], Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_Opener = Callable[[Path], io.BufferedIOBase]
+_STREAMS: dict[bytes, _Opener] = {b"\x1f\x8b": gzip.GzipFile, b"BZh": bz2.BZ2File, b"\xfd7zXZ": lzma.LZMAFile}
 _SUFFIXES = (".gz", ".bz2", ".xz")
 _BESIDE = (".dbf", ".shx", ".prj", ".cpg", ".qix", ".sbn", ".sbx", ".qmd", ".hdr", ".tfw", ".xml", ".ovr")
 """Members of an archive that only go with another."""
@@ -25,7 +27,8 @@ _BESIDE = (".dbf", ".shx", ".prj", ".cpg", ".qix", ".sbn", ".sbx", ".qmd", ".hdr
 def check_size(path: Path, size: int) -> None:
     """Refuse a file that has unpacked, or says that it will unpack, to more than its limit."""
     by_ratio = max(limits.UNPACKED_BYTES // 8, limits.UNPACKED_RATIO * path.stat().st_size)
-    if size > (limit := min(limits.UNPACKED_BYTES, by_ratio)):
+    limit = min(limits.UNPACKED_BYTES, by_ratio)
+    if size > limit:
         raise InputError(
             f"{path} unpacks to more than {limit / 2**20:,.0f} MiB, the limit for a compressed file of its size. "
             "If it is meant to be so large, unpack it first, or save it as CSV."
@@ -45,8 +48,9 @@ def unpacked(path: Path) -> Iterator[Path]:
     if not path.is_dir():
         with path.open("rb") as file:
             start = file.read(8)
-    opener = next((each for mark, each in _STREAMS.items() if start.startswith(mark)), None)
-    if opener is None and (not start.startswith(b"PK\3\4") or path.suffix.lower() in formats.WORKBOOK.suffixes):
+    opener = next((_STREAMS[mark] for mark in _STREAMS if start.startswith(mark)), None)
+    is_zip = start.startswith(b"PK\3\4") and path.suffix.lower() not in formats.WORKBOOK.suffixes
+    if opener is None and not is_zip:
         yield path
         return
     with tempfile.TemporaryDirectory(prefix="fieldblup-") as folder:
@@ -57,7 +61,7 @@ def unpacked(path: Path) -> Iterator[Path]:
         yield inner
 
 
-def _from_stream(path: Path, opener: Callable[[Path], Any], folder: Path) -> Path:
+def _from_stream(path: Path, opener: _Opener, folder: Path) -> Path:
     inner = folder / (path.stem if path.suffix.lower() in _SUFFIXES else path.name)
     with opener(path) as stream:
         _copy(stream, inner, path)
@@ -70,7 +74,7 @@ def _from_stream(path: Path, opener: Callable[[Path], Any], folder: Path) -> Pat
 def _from_zip(path: Path, folder: Path) -> Path:
     check_zip(path)
     with zipfile.ZipFile(path) as archive:
-        names = [name for name in archive.namelist() if not name.endswith("/") and Path(name).name[:1] not in "."]
+        names = [name for name in archive.namelist() if not name.endswith("/") and not _is_hidden(name)]
         if "xl/workbook.xml" in names:
             with path.open("rb") as stream:
                 return _copy(stream, folder / f"{path.stem}.xlsx", path)
@@ -86,7 +90,14 @@ def _from_zip(path: Path, folder: Path) -> Path:
     return folder / Path(files[0]).name
 
 
-def _copy(stream: IO[bytes], target: Path, path: Path) -> Path:
+def _is_hidden(member: str) -> bool:
+    """Whether a member is one of those that an operating system adds, or has no name at all."""
+    name = Path(member).name
+    return not name or name.startswith(".")
+
+
+def _copy(stream: IO[bytes] | io.BufferedIOBase, target: Path, path: Path) -> Path:
+    """Copy what the archive `path` unpacks, as long as that stays within its limit."""
     with target.open("wb") as file:
         while block := stream.read(2**22):
             check_size(path, file.tell() + len(block))

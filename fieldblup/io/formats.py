@@ -6,7 +6,6 @@ can be written offers `write(result, path, Writing)` too.
 
 import codecs
 import importlib
-import importlib.util
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,7 +15,7 @@ from fieldblup import atomic
 from fieldblup.errors import InputError
 from fieldblup.extras import require
 
-_START = 2**13
+_START_BYTES = 2**13
 """The bytes of a file from which its format is told."""
 RECORD = ".fieldblup.json"
 """What is added to the name of a table or a vector file for the file that holds the result's attributes."""
@@ -102,8 +101,8 @@ def _named(path: Path) -> Format | None:
 
 def known(writable: bool = False) -> str:
     """The formats, for a message."""
-    chosen = [each for each in FORMATS if each.writable or not writable]
-    return ", ".join(each.name + f" ({''.join(each.suffixes[:1])})" * bool(each.suffixes) for each in chosen)
+    kinds = [kind for kind in FORMATS if kind.writable or not writable]
+    return ", ".join(f"{kind.name} ({kind.suffixes[0]})" if kind.suffixes else kind.name for kind in kinds)
 
 
 def by_suffix(path: Path) -> Format:
@@ -124,21 +123,33 @@ def with_companions(path: Path, read: bool) -> list[Path]:
     kind = _named(path)
     if kind is None:
         return [path]
-    return [path, *atomic.sidecars_of(path, kind.sidecars), *[stations_beside(path)] * (read and kind is TABLE)]
+    files = [path, *atomic.sidecars_of(path, kind.sidecars)]
+    if read and kind is TABLE:
+        files.append(stations_beside(path))
+    return files
 
 
 def by_content(path: Path) -> Format:
     """The format of an existing file: by its first bytes, else by its name; else a table if text, or a raster."""
     if path.is_dir():
-        return _named(path) or (RASTER if (path / "hdr.adf").is_file() else ZARR)
-    with path.open("rb") as file:
-        start = file.read(_START).removeprefix(codecs.BOM_UTF8)
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        start = start.decode("utf-16", "replace").replace("\0", "").encode()
-    start = re.sub(rb"\r\n?", b"\n", start)
+        is_arcinfo_grid = (path / "hdr.adf").is_file()
+        return _named(path) or (RASTER if is_arcinfo_grid else ZARR)
+    start = _start_of(path)
     if not start:
         raise InputError(f"{path} is empty. Export or download it again.")
-    signed = next((each for each in FORMATS if each.signature and re.match(each.signature, start)), None)
+    for kind in FORMATS:
+        if kind.signature and re.match(kind.signature, start):
+            return kind
     is_text = not re.search(rb"[\0-\x08]", start)
-    has_header = path.with_suffix(".hdr").is_file() and not is_text  # ENVI's rasters are often named .dat
-    return signed or (RASTER if has_header else _named(path)) or (TABLE if is_text else RASTER)
+    if not is_text and path.with_suffix(".hdr").is_file():  # ENVI's rasters are often named .dat
+        return RASTER
+    return _named(path) or (TABLE if is_text else RASTER)
+
+
+def _start_of(path: Path) -> bytes:
+    """The first bytes of a file. Text is in UTF-8, with plain line ends and without a byte-order mark."""
+    with path.open("rb") as file:
+        start = file.read(_START_BYTES).removeprefix(codecs.BOM_UTF8)
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        start = start.decode("utf-16", "replace").replace("\0", "").encode()
+    return re.sub(rb"\r\n?", b"\n", start)

@@ -1,22 +1,32 @@
 """What the caller of `read` or `write` asked for, as each format receives it."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 from fieldblup.geo.names import find
-from fieldblup.geo.position_names import PLAIN
+from fieldblup.geo.position_names import USUAL_NAMES
 
-_POSITIONS = {name for kind in PLAIN for axis in kind for name in axis}
+if TYPE_CHECKING:
+    from distributed import Client
+
+Chunks: TypeAlias = str | int | Mapping[str, int]
+"""`"slices"`, or Dask's chunks for all dimensions or for each."""
+Scheduler: TypeAlias = "str | Client | None"
+"""The name of one of Dask's schedulers, a cluster's client, or None for the one that Dask is set to."""
 
 FAULT = "unreadable"
 """The key in a variable's encoding under which a format says why it could not read the values as numbers."""
 
+_POSITION_NAMES = {name for northward, eastward in USUAL_NAMES for name in northward + eastward}
+
 
 @dataclass(frozen=True)
 class Reading:
-    """The options of `read`."""
+    """The options of `read`, which describes those that are not described here."""
 
     variables: tuple[str, ...] = ()
     along: tuple[str, ...] = ()
@@ -35,16 +45,21 @@ class Reading:
     stations: Path | None = None
     points: bool = False
     skip_unplaced: bool = False
-    chunks: str | int | Mapping[str, int] | None = None
+    chunks: Chunks | None = None
     crs: str | None = None
     select: Mapping[str, object] = field(default_factory=dict)
     """For a column or a coordinate, the value or the list of values to keep. Text is read as the labels' type."""
 
+    @property
+    def asked_names(self) -> set[str]:
+        """The variables and coordinates that the caller names, in lower case."""
+        return {name.casefold() for name in self.variables + self.along}
+
     def not_values(self, names: Iterable[Hashable]) -> list[str]:
-        """The names without that of the one variable that is asked for, unless that is plainly a position."""
+        """The names without that of the one variable that is asked for, unless that is a usual name of a position."""
         texts = list(map(str, names))
-        values = find(self.variables[0], texts) if len(self.variables) == 1 else None
-        return [name for name in texts if name != values or name.lower() in _POSITIONS]
+        variable = find(self.variables[0], texts) if len(self.variables) == 1 else None
+        return [name for name in texts if name != variable or name.lower() in _POSITION_NAMES]
 
 
 @dataclass(frozen=True)
@@ -54,4 +69,4 @@ class Writing:
     overwrite: bool = False
     resume: bool = False
     compress: bool = False
-    scheduler: Any = None
+    scheduler: Scheduler = None

@@ -13,8 +13,8 @@ from dask.tokenize import tokenize
 
 from fieldblup import limits
 from fieldblup.errors import InputError, warn
-from fieldblup.geo.crs import with_stated_crs
-from fieldblup.geo.names import find, match
+from fieldblup.geo.crs import check_positions, warn_of_false_degrees, with_crs_attribute, with_stated_crs
+from fieldblup.geo.names import find, find_all, match
 from fieldblup.io import archives, formats, series
 from fieldblup.io.chunks import chunked, stamp_of
 from fieldblup.io.options import FAULT, Reading
@@ -26,6 +26,7 @@ from fieldblup.io.tables.frames import table_of
 from fieldblup.labelled.inputs.decoding import decoded_file
 
 Choice = Callable[[xr.Dataset], Sequence[str] | None]
+"""Names the variables to read, once it has seen what a file holds; None stands for all."""
 
 
 def read(
@@ -145,18 +146,19 @@ def read(
 
     if isinstance(path, pd.DataFrame):
         return _from_tables([table_of(path, "the DataFrame", options)], options, choose)
-    given = list(path) if isinstance(path, Iterable) and not isinstance(path, str) else [path]
-    if not given or not all(isinstance(each, str | os.PathLike) for each in given) or isinstance(path, Mapping):
+    names = list(path) if isinstance(path, Iterable) and not isinstance(path, str) else [path]
+    if not names or not all(isinstance(name, str | os.PathLike) for name in names) or isinstance(path, Mapping):
         raise InputError(f"`read` takes a path, one or more paths, or a DataFrame, not this {type(path).__name__}.")
-    return read_chosen([Path(each).expanduser() for each in given], options, choose)
+    return read_chosen([Path(name).expanduser() for name in names], options, choose)
 
 
 def read_chosen(paths: Sequence[Path], options: Reading, choose: Choice) -> xr.Dataset:
-    """Read the variables that `choose` names once it has seen what a file holds; `None` stands for all."""
+    """Read the variables that `choose` names, from one file or from those of a series."""
     if len({path.resolve() for path in paths}) < len(paths):
         raise InputError("A file is named twice among the inputs. Name each once.")
-    of_each = options if len(paths) == 1 else replace(options, select={})  # a label may be in only one of the files
-    parts = [_read_one(path, of_each, choose, limits.EAGER_VALUES // len(paths)) for path in paths]
+    # A series is selected from once it is joined, since a label may be in only one of its files.
+    file_options = options if len(paths) == 1 else replace(options, select={})
+    parts = [_read_one(path, file_options, choose, limits.EAGER_VALUES // len(paths)) for path in paths]
     tables = [part for part in parts if isinstance(part, Table)]
     datasets = [part for part in parts if isinstance(part, xr.Dataset)]
     if tables and datasets:
@@ -168,8 +170,8 @@ def read_chosen(paths: Sequence[Path], options: Reading, choose: Choice) -> xr.D
     return picked(series.joined(datasets, paths), options.select, options, f"The series of {paths[0]}")
 
 
-def _read_one(path: Path, options: Reading, choose: Choice, eager: int) -> xr.Dataset | Table:
-    """A table as it is, since its rows may have to join those of others. Over `eager` values are read lazily."""
+def _read_one(path: Path, options: Reading, choose: Choice, eager_values: int) -> xr.Dataset | Table:
+    """A table as it is, since its rows may have to join those of others. Over `eager_values` are read lazily."""
     with _reported(path), archives.unpacked(path) as file, _under_name(file, path):
         opened: xr.Dataset | Table = formats.by_content(file).load().read(file, options)
         if isinstance(opened, Table):
@@ -179,11 +181,12 @@ def _read_one(path: Path, options: Reading, choose: Choice, eager: int) -> xr.Da
         except InputError:
             opened.close()
             raise
-        is_small = options.chunks is None and sum(dataset.variables[name].size for name in dataset) <= eager
-        if is_small or file != path:
+        size = sum(dataset.variables[name].size for name in dataset)
+        is_lazy = options.chunks is not None or size > eager_values
+        if not is_lazy or file != path:  # an unpacked copy is about to be removed
             dataset = dataset.load()
             opened.close()
-        if not is_small:
+        if is_lazy:
             dataset = chunked(dataset, options.chunks or "slices", stamp_of(path), options)
         return _finished(dataset, options, path)
 
@@ -198,14 +201,22 @@ def _from_tables(tables: Sequence[Table], options: Reading, choose: Choice) -> x
 
 
 def _chosen(opened: xr.Dataset, options: Reading, choose: Choice, source: object) -> xr.Dataset:
+    """The wanted variables, with their positions as coordinates."""
     dataset = with_positions(opened, options, source)
-    dataset = dataset.set_coords(list(filter(None, (find(name, dataset) for name in options.also_along))))
-    return _select(dataset, choose(dataset), source)
+    dataset = dataset.set_coords(find_all(options.also_along, dataset))
+    return _with_only(dataset, choose(dataset), source)
 
 
 def _finished(dataset: xr.Dataset, options: Reading, source: object) -> xr.Dataset:
+    """With NaN in the gaps, in the system that the file or the caller states, and at positions that can be."""
     dataset = decoded_file(dataset, options.missing)
-    return dataset if options.crs is None else with_stated_crs(dataset, options.crs, source)
+    dataset = with_crs_attribute(dataset) if options.crs is None else with_stated_crs(dataset, options.crs, source)
+    try:
+        check_positions(dataset)
+    except InputError as error:
+        raise InputError(f"In {source}, {error}") from error
+    warn_of_false_degrees(dataset, source)
+    return dataset
 
 
 @contextmanager
@@ -236,18 +247,16 @@ def _reported(path: object) -> Iterator[None]:
         raise InputError(f"Cannot read {path}; it may be truncated or damaged ({error}). Copy it again.") from error
 
 
-def _select(dataset: xr.Dataset, variables: Sequence[str] | None, path: object) -> xr.Dataset:
-    """The variables wanted. One that could not be read as numbers is an error if named, and else a warning."""
-    faults = {name: each.encoding[FAULT] for name, each in dataset.variables.items() if FAULT in each.encoding}
+def _with_only(dataset: xr.Dataset, variables: Sequence[str] | None, path: object) -> xr.Dataset:
+    """The variables wanted, as the caller spells them. One that could not be read is an error only if it is named."""
+    faults = {name: array.encoding[FAULT] for name, array in dataset.variables.items() if FAULT in array.encoding}
     if variables is None:
         for fault in faults.values():
             warn(f"{fault} The column is kept as text.")
         return dataset
-    names = {find(name, dataset.coords) or match(name, dataset, "variable", path): name for name in variables}
-    for name in faults.keys() & names.keys():
-        raise InputError(faults[name])
-    return _respelt(dataset.drop_vars([name for name in dataset.data_vars if name not in names]), names)
-
-
-def _respelt(dataset: xr.Dataset, names: Mapping[str, str]) -> xr.Dataset:
-    return dataset.rename({old: new for old, new in names.items() if old != new})
+    spellings = {find(name, dataset.coords) or match(name, dataset, "variable", path): name for name in variables}
+    for name in spellings:
+        if name in faults:
+            raise InputError(faults[name])
+    dataset = dataset.drop_vars([name for name in dataset.data_vars if name not in spellings])
+    return dataset.rename({old: new for old, new in spellings.items() if old != new})

@@ -10,8 +10,9 @@ def terrain() -> xr.Dataset:
 
     sample = np.load(str(cbook.get_sample_data("jacksboro_fault_dem.npz", asfileobj=False)))
     rows, columns = sample["elevation"].shape
-    north, west = max(sample["ymin"], sample["ymax"]), sample["xmin"]
-    lat, lon = north - (np.arange(rows) + 0.5) * sample["dy"], west + (np.arange(columns) + 0.5) * sample["dx"]
+    north = max(sample["ymin"], sample["ymax"])  # the sample has them the wrong way round
+    lat = north - (np.arange(rows) + 0.5) * sample["dy"]
+    lon = sample["xmin"] + (np.arange(columns) + 0.5) * sample["dx"]
     coords = {
         "lat": ("lat", lat, {"standard_name": "latitude", "units": "degrees_north"}),
         "lon": ("lon", lon, {"standard_name": "longitude", "units": "degrees_east"}),

@@ -26,17 +26,20 @@ from dask.optimization import cull
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task, TaskRef
 from dask.tokenize import tokenize
+from dask.typing import Key
 from dask.utils import ensure_dict
 from threadpoolctl import threadpool_limits
 
 from fieldblup import progress
 from fieldblup.errors import InputError
-from fieldblup.io.options import Writing
+from fieldblup.io.options import Scheduler, Writing
 
 _ROUND_BYTES = 2**28
+"""Memory for the tiles that have come back to this process and wait to be written."""
 _PROGRESS_STEPS = 50
+"""The rounds into which a long job is cut, so that its progress bar moves."""
 
-_Graph = Mapping[Any, Any]
+_Graph = Mapping[Key, object]
 
 
 @dataclass(frozen=True)
@@ -61,9 +64,10 @@ def lazy_names(dataset: xr.Dataset) -> list[Hashable]:
 
 def tiles_of(dataset: xr.Dataset) -> list[Tile]:
     """The tiles of a dataset's lazy variables, in storage order."""
-    groups: dict[Any, list[Hashable]] = {}
+    groups: dict[tuple[tuple[Hashable, ...], tuple[tuple[int, ...], ...]], list[Hashable]] = {}
     for name in lazy_names(dataset):
-        groups.setdefault((dataset[name].dims, dataset[name].chunks), []).append(name)
+        variable = dataset.variables[name]
+        groups.setdefault((variable.dims, variable.chunks or ()), []).append(name)
     tiles: list[Tile] = []
     for (_, chunks), names in groups.items():
         edges = [[0, *itertools.accumulate(sizes)] for sizes in chunks]
@@ -77,8 +81,8 @@ def stream(dataset: xr.Dataset, options: Writing) -> Generator[tuple[Tile, list[
     """Each tile with its values, in order, for a format that only one process can write."""
     tiles = tiles_of(dataset)
     keys = [_keys(dataset, tile) for tile in tiles]
-    largest = 8 * max((tile.size for tile in tiles), default=1)
-    values = _compute(_graph(dataset), keys, _ROUND_BYTES // max(largest, 1), options)
+    tile_bytes = 8 * max((tile.size for tile in tiles), default=1)
+    values = _compute(_graph(dataset), keys, _ROUND_BYTES // max(tile_bytes, 1), options)
     for number, arrays in enumerate(values):
         yield tiles[number], arrays
 
@@ -121,28 +125,37 @@ def distribute(dataset: xr.Dataset, tiles: Sequence[Tile], store: Callable[..., 
         pass
 
 
-def _keys(dataset: xr.Dataset, tile: Tile) -> list[Any]:
+def _keys(dataset: xr.Dataset, tile: Tile) -> list[Key]:
     return [(dataset.variables[name].data.name, *tile.index) for name in tile.names]
 
 
-def _graph(dataset: xr.Dataset) -> dict[Any, Any]:
+def _graph(dataset: xr.Dataset) -> dict[Key, object]:
     """The tasks as they stand: fusing them would repeat in each tile the work that a row of tiles shares."""
-    return dict(ensure_dict(HighLevelGraph.merge(*(dataset.variables[name].data.dask for name in lazy_names(dataset)))))
+    graphs = [dataset.variables[name].data.dask for name in lazy_names(dataset)]
+    return dict(ensure_dict(HighLevelGraph.merge(*graphs)))
 
 
 @dataclass(frozen=True)
-class _Scheduler:
+class _Runner:
     """What differs between a local scheduler, which returns values, and a cluster, which returns futures."""
 
     workers: int
-    submit: Callable[[_Graph, list[Any]], Sequence[Any]]
-    fetch: Callable[[Any], Any] = lambda value: value
-    keep: Callable[[Any, Any], Any] = DataNode
+    submit: Callable[[_Graph, list[Key]], Sequence[object]]
+    """Starts the tasks of these keys, and returns their values or futures."""
+    fetch: Callable[[list[object]], list[np.ndarray]] = lambda values: list(map(np.asarray, values))
+    """The values of what `submit` returned."""
+    as_task: Callable[[Key, object], object] = DataNode
+    """What stands in a later graph for a key that `submit` has returned."""
 
 
-def _getter(choice: Any) -> Any:
-    """Dask's own search imports `distributed`, which is slow. There is no client if nobody has imported it."""
-    choice = choice or dask.config.get("scheduler", None) or (None if "distributed" in sys.modules else "threads")
+def _dask_get(choice: Scheduler) -> Any:
+    """Dask's function that runs a graph on a scheduler.
+
+    Dask's own search imports `distributed`, which is slow. There is no client if nobody has imported it.
+    """
+    choice = choice or dask.config.get("scheduler", None)
+    if not choice and "distributed" not in sys.modules:
+        choice = "threads"
     if isinstance(choice, str) and choice in dask.base.named_schedulers:
         return dask.base.named_schedulers[choice]
     try:
@@ -158,18 +171,19 @@ def start_worker() -> None:
 
 
 def _follow_parent() -> None:
-    if (parent := multiprocessing.parent_process()) is not None:
+    parent = multiprocessing.parent_process()
+    if parent is not None:
         parent.join()
         os._exit(1)
 
 
 @contextmanager
-def _scheduler(choice: Any, tiles: int) -> Iterator[_Scheduler]:
-    get = _getter(choice)
+def _runner(choice: Scheduler, tiles: int) -> Iterator[_Runner]:
+    get = _dask_get(choice)
     client = getattr(get, "__self__", None)
     if client is not None:
         threads = max(1, sum(client.nthreads().values()))
-        yield _Scheduler(threads, partial(get, sync=False), client.gather, lambda key, future: future)
+        yield _Runner(threads, partial(get, sync=False), client.gather, lambda key, future: future)
         return
     workers = min(tiles, dask.config.get("num_workers", None) or CPU_COUNT)
     with ExitStack() as stack:
@@ -179,33 +193,40 @@ def _scheduler(choice: Any, tiles: int) -> Iterator[_Scheduler]:
             get = partial(get, pool=pool, chunksize=1)
         elif workers > 1 and get is not dask.local.get_sync:
             stack.enter_context(threadpool_limits(max(1, CPU_COUNT // workers)))
-        yield _Scheduler(workers, get)
+        yield _Runner(workers, get)
 
 
-def _compute(graph: _Graph, tiles: list[list[Any]], at_most: int, options: Writing) -> Iterator[list[Any]]:
+def _compute(graph: _Graph, tiles: list[list[Key]], at_most: int, options: Writing) -> Iterator[list[np.ndarray]]:
     """The values of each tile's keys, computed in rounds of `at_most` tiles, or one a worker if that is more.
 
     What a later round needs too, such as the fitted state, is computed and sent once, and kept until then.
     """
     if not tiles:
         return
-    with (
-        _scheduler(options.scheduler, len(tiles)) as scheduler,
-        progress.step("Writing", len(tiles), "tile") as advance,
-    ):
-        size = min(at_most, max(4 * scheduler.workers, len(tiles) // _PROGRESS_STEPS))
-        size = scheduler.workers * max(1, size // scheduler.workers)
-        rounds = [tiles[start : start + size] for start in range(0, len(tiles), size)]
-        last_use = {key: number for number, batch in enumerate(rounds) for key in cull(graph, batch)[0]}
-        kept: dict[Any, Any] = {}
+    with _runner(options.scheduler, len(tiles)) as runner, progress.step("Writing", len(tiles), "tile") as advance:
+        rounds = _rounds(tiles, at_most, runner.workers)
+        last_use = {key: number for number, batch in enumerate(rounds) for key in _needed_for(batch, graph)}
+        kept: dict[Key, object] = {}
         for number, batch in enumerate(rounds):
-            needed = cull(ChainMap(kept, graph), batch)[0]  # type: ignore[arg-type]
-            shared = [key for key in needed if last_use[key] > number and key not in kept]
-            keys = list(dict.fromkeys(itertools.chain(*batch, shared)))
-            results = dict(zip(keys, scheduler.submit(needed, keys), strict=True))
-            kept = {key: value for key, value in kept.items() if last_use[key] > number}
-            kept |= {key: scheduler.keep(key, results[key]) for key in shared}
+            tasks = _needed_for(batch, ChainMap(kept, graph))  # type: ignore[arg-type]
+            needed_later = [key for key in tasks if last_use[key] > number and key not in kept]
+            keys = list(dict.fromkeys(itertools.chain(*batch, needed_later)))
+            results = dict(zip(keys, runner.submit(tasks, keys), strict=True))
+            kept = {key: task for key, task in kept.items() if last_use[key] > number}
+            kept |= {key: runner.as_task(key, results[key]) for key in needed_later}
             for tile in batch:
-                yield scheduler.fetch([results[key] for key in tile])
+                yield runner.fetch([results[key] for key in tile])
                 advance()
-            del results, needed
+            del results, tasks  # or two rounds would be in memory at once
+
+
+def _rounds(tiles: list[list[Key]], at_most: int, workers: int) -> list[list[list[Key]]]:
+    """A round has the same number of tiles for each worker, and several, since all wait for the last at its end."""
+    size = min(at_most, max(4 * workers, len(tiles) // _PROGRESS_STEPS))
+    size = workers * max(1, size // workers)
+    return [tiles[start : start + size] for start in range(0, len(tiles), size)]
+
+
+def _needed_for(tiles: list[list[Key]], graph: _Graph) -> dict[Key, object]:
+    tasks: dict[Key, object] = cull(graph, tiles)[0]
+    return tasks

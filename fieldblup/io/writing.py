@@ -2,7 +2,6 @@
 
 import os
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
@@ -10,7 +9,7 @@ from fieldblup import atomic
 from fieldblup.errors import InputError
 from fieldblup.extras import require
 from fieldblup.io import formats
-from fieldblup.io.options import Writing
+from fieldblup.io.options import Scheduler, Writing
 from fieldblup.progress import shown
 
 
@@ -22,7 +21,7 @@ def write(
     resume: bool = False,
     compress: bool = False,
     progress: bool = False,
-    scheduler: Any = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Write a result as NetCDF, Zarr, a text table, GeoTIFF or a vector file, as the name's suffix says.
 

@@ -54,3 +54,13 @@ def test_a_table_is_fitted():
 def test_refusals(call, message):
     with pytest.raises(fb.InputError, match=message):
         call()
+
+
+def test_rows_that_form_a_grid_stay_points():
+    table = pd.DataFrame({"x": [0.0, 1, 0, 1], "y": [0.0, 0, 1, 1], "v": [1.0, 2, 3, 5]}, index=list("abcd"))
+    assert list(MODEL.condition(table).predict().site.values) == list("abcd")
+
+
+def test_python_takes_the_points_that_a_file_may_hold():
+    single = LOCATED.set_geometry(shapely.multipoints(POINTS[:, None]), crs=28992)
+    oracle.assert_agrees(MODEL.condition(single).predict(pd.DataFrame(TARGETS, columns=["x", "y"])), EXPECTED)

@@ -11,12 +11,15 @@ from fieldblup.geo.links import LINKS, link
 
 _BYTES = 240  # NetCDF and most file systems stop at about 255
 _NAMING = (*LINKS, "ancillary_variables")
+"""The attributes that list variables by their names, with blanks between them."""
+_FORBIDDEN = r"[/\\\x00-\x1f\x7f]|^[^\w\x80-\U0010ffff]|\s$"
 
 
 def legal(name: Hashable, taken: Collection[Hashable] = (), blanks: bool = True) -> str:
     """The name with `_` for what is forbidden: a path's separator, a control code, or a sign in the first place."""
-    text = re.sub(r"[/\\\x00-\x1f\x7f]|^[^\w\x80-\U0010ffff]|\s$" + r"|\s" * (not blanks), "_", str(name))
-    text = unicodedata.normalize("NFC", text.encode(errors="replace")[:_BYTES].decode(errors="ignore")) or "_"
+    text = re.sub(_FORBIDDEN if blanks else rf"{_FORBIDDEN}|\s", "_", str(name))
+    text = text.encode(errors="replace")[:_BYTES].decode(errors="ignore")
+    text = unicodedata.normalize("NFC", text) or "_"
     while text != name and text in taken:
         text += "_"
     return text
@@ -26,9 +29,11 @@ def with_legal_names(dataset: xr.Dataset) -> xr.Dataset:
     """Rename what cannot be stored, or cannot stand in a list of names, with a warning and an attribute."""
     in_lists = {link(variable, key) for variable in dataset.variables.values() for key in _NAMING}
     in_lists |= {str(name) for name in dataset.coords if name not in dataset.dims}
-    taken, renamed = {*dataset.variables, *dataset.dims}, {}
+    taken = {*dataset.variables, *dataset.dims}
+    renamed = {}
     for name in dict.fromkeys([*dataset.variables, *dataset.dims]):
-        if (new := legal(name, taken, blanks=name not in in_lists)) != name:
+        new = legal(name, taken, blanks=name not in in_lists)
+        if new != name:
             renamed[name] = new
             taken.add(new)
     if not renamed:

@@ -3,7 +3,6 @@
 import codecs
 import json
 from pathlib import Path
-from typing import Any
 
 from fieldblup.errors import InputError, warn
 
@@ -13,7 +12,8 @@ _SEPARATOR = "\x1e"
 
 def check_complete(path: Path, read: int, skip: bool = False) -> None:
     """Refuse a vector file of which only `read` features came back though it has more; with `skip`, warn."""
-    if (lost := _entries(path) - read) <= 0:
+    lost = _entries(path) - read
+    if lost <= 0:
         return
     fault = f"{lost} of the {lost + read} entries of {path} cannot be read as GeoJSON features"
     if not skip:
@@ -32,16 +32,19 @@ def _entries(path: Path) -> int:
     if text.startswith(_SEPARATOR):
         return sum(bool(record.strip()) for record in text.split(_SEPARATOR))
     decoder = json.JSONDecoder(object_hook=_only_features, strict=False)
+    text = text.strip()
     try:
-        features, end = decoder.raw_decode(text := text.strip())
+        features, end = decoder.raw_decode(text)
     except (ValueError, RecursionError) as error:
         warn(f"{path} is not valid JSON ({error}), so features may have been passed over. Correct it.")
         return 0
     if isinstance(features, list):
-        return sum(each is not None for each in features)
-    return 1 + sum(line.startswith(("{", "[")) for line in text[end:].split("\n")) if end < len(text) else 0
+        return sum(feature is not None for feature in features)
+    if end == len(text):
+        return 0
+    return 1 + sum(line.startswith(("{", "[")) for line in text[end:].split("\n"))  # a sequence of plain lines
 
 
-def _only_features(members: dict[str, Any]) -> Any:
+def _only_features(members: dict[str, object]) -> object:
     """Nothing else of an object is kept in memory."""
     return members.get("features", True)

@@ -1,9 +1,9 @@
 """GeoTIFF, which is read as any raster is, and written through rasterio."""
 
+import itertools
 import math
 from contextlib import closing
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyproj
@@ -17,8 +17,8 @@ from fieldblup.geo.axes import even_step, unwrapped
 from fieldblup.geo.crs import in_crs_units, known_crs
 from fieldblup.geo.roles import horizontal, is_longitude
 from fieldblup.io import tiles
-from fieldblup.io.cf import coding as cf
-from fieldblup.io.drivers.raster import own_record
+from fieldblup.io.cf.encoding import storable_attrs
+from fieldblup.io.drivers.raster import fieldblup_attrs
 from fieldblup.io.drivers.raster import read as read
 from fieldblup.io.formats import GEOTIFF
 from fieldblup.io.levels import one_variable_a_level
@@ -26,20 +26,24 @@ from fieldblup.io.options import Writing
 
 _MAX_BANDS = 65_535
 _CACHE_BYTES = 2**27
+"""For the blocks that GDAL holds back. By default it takes a share of all memory."""
 
 
 def write(result: xr.Dataset, path: Path, options: Writing) -> None:
     """Write north up, with one band for each variable and slice."""
     result = one_variable_a_level(result)
     north, east = _axes(result)
-    result = _ascending(_ascending(result, east), north).isel({north: slice(None, None, -1)})
+    result = _ascending(result, east)
+    result = _ascending(result, north).isel({north: slice(None, None, -1)})
     maps = [name for name, array in result.items() if {north, east} <= set(array.dims)]
     result = result[maps].transpose(..., north, east)
     labels = [label for array in result.values() for label in _band_labels(array)]
     if not 0 < len(labels) <= _MAX_BANDS:
         raise InputError(f"A GeoTIFF holds 1 to {_MAX_BANDS} maps, and this result has {len(labels)}. Write NetCDF.")
     profile = _profile(result, north, east) | {"count": len(labels)}
-    profile |= {"compress": "deflate", "predictor": 3} if options.compress else {}
+    if options.compress:
+        profile |= {"compress": "deflate", "predictor": 3}  # the predictor for floating-point numbers
+    tags = {key: str(value) for key, value in storable_attrs(result.attrs).items() if key != "Conventions"}
     with (
         atomic.replacing(path, options.overwrite, GEOTIFF.sidecars) as temporary,
         rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES),
@@ -47,9 +51,7 @@ def write(result: xr.Dataset, path: Path, options: Writing) -> None:
         with rasterio.open(temporary, "w", **profile) as raster:
             raster.descriptions = [label for label, _ in labels]
             raster.units = [unit for _, unit in labels]
-            raster.update_tags(
-                **{key: str(value) for key, value in cf.plain(result.attrs).items() if key != "Conventions"}
-            )
+            raster.update_tags(**tags)
             _write_bands(raster, result, options)
         _check_complete(temporary)
 
@@ -78,9 +80,10 @@ def _ascending(result: xr.Dataset, name: str) -> xr.Dataset:
     return result.isel({name: slice(None, None, -1)}) if index.is_monotonic_decreasing else result.sortby(name)
 
 
-def _profile(result: xr.Dataset, north: str, east: str) -> dict[str, Any]:
+def _profile(result: xr.Dataset, north: str, east: str) -> dict[str, object]:
     crs = known_crs(next(iter(result.values())), north, east)
-    (top, height), (left, width) = (_edge_and_step(result[name], crs) for name in (north, east))
+    top, height = _edge_and_step(result[north], crs)
+    left, width = _edge_and_step(result[east], crs)
     return {
         "driver": "GTiff",
         "height": result.sizes[north],
@@ -104,26 +107,30 @@ def _edge_and_step(axis: xr.DataArray, crs: pyproj.CRS | None) -> tuple[float, f
             "Predict on an even grid (--grid), or write NetCDF."
         )
     scale = 1.0 if crs is None else in_crs_units(axis, crs)
-    first = float(axis[0]) - 360 * (is_longitude(axis) and float(axis[0]) >= 180)  # as GIS programs expect it
+    first = float(axis[0])
+    if is_longitude(axis) and first >= 180:
+        first -= 360  # as GIS programs expect it
     return scale * (first - step / 2), scale * step
 
 
 def _band_labels(array: xr.DataArray) -> list[tuple[str, str]]:
     """The description and the unit of each of a variable's bands."""
-    axes = [[f" {dim}={label}" * (array.sizes[dim] > 1) for label in array.get_index(dim)] for dim in array.dims[:-2]]
-    return [
-        (str(array.name) + "".join(axis[i] for axis, i in zip(axes, index, strict=True)), array.attrs.get("units", ""))
-        for index in np.ndindex(*array.shape[:-2])
+    slice_labels = [
+        [f" {dim}={label}" for label in array.get_index(dim)] for dim in array.dims[:-2] if array.sizes[dim] != 1
     ]
+    unit = array.attrs.get("units", "")
+    return [(str(array.name) + "".join(labels), unit) for labels in itertools.product(*slice_labels)]
 
 
-def _write_bands(raster: Any, result: xr.Dataset, options: Writing) -> None:
-    bands, start = {}, 1
+def _write_bands(raster: rasterio.io.DatasetWriter, result: xr.Dataset, options: Writing) -> None:
+    bands = {}  # for each variable, the number of the band of each slice
+    next_band = 1
     for name, array in result.items():
         count = math.prod(array.shape[:-2])
-        bands[name], start = np.arange(start, start + count).reshape(array.shape[:-2]), start + count
+        bands[name] = np.arange(next_band, next_band + count).reshape(array.shape[:-2])
+        next_band += count
         for band in bands[name].ravel().tolist():
-            raster.update_tags(band, **own_record(array.attrs))
+            raster.update_tags(band, **fieldblup_attrs(array.attrs))
     with closing(tiles.stream(result.reset_coords(drop=True).chunk(), options)) as stream:
         for tile, arrays in stream:
             window = Window.from_slices(*tile.region[-2:])
@@ -138,9 +145,7 @@ def _check_complete(path: Path) -> None:
     with rasterio.open(path) as raster:
         for band in raster.indexes:
             for (row, column), _ in raster.block_windows(band):
-                offset, length = (
-                    int(raster.get_tag_item(f"BLOCK_{item}_{column}_{row}", "TIFF", bidx=band) or 0)
-                    for item in ("OFFSET", "SIZE")
-                )
+                offset = int(raster.get_tag_item(f"BLOCK_OFFSET_{column}_{row}", "TIFF", bidx=band) or 0)
+                length = int(raster.get_tag_item(f"BLOCK_SIZE_{column}_{row}", "TIFF", bidx=band) or 0)
                 if not length or offset + length > size:
                     raise OSError("the file was cut short")

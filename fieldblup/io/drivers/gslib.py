@@ -19,17 +19,22 @@ def read(path: Path, options: Reading) -> Table:
     text = decode(path, options.encoding)
     count = int(text.split("\n", 2)[1].split()[0])
     _, _, *names, rest = text.split("\n", count + 2)
-    first = rest.lstrip().partition("\n")[0]
-    cells = first.replace(",", " ").split()
-    if len(names) != count or not cells or not all(map(is_value, cells)) or any(map(is_value, map(str.strip, names))):
+    first_row = rest.lstrip().partition("\n")[0]
+    cells = first_row.replace(",", " ").split()
+    has_names = len(names) == count and not any(is_value(name.strip()) for name in names)
+    has_numbers = bool(cells) and all(map(is_value, cells))
+    if not has_names or not has_numbers:
         return read_table(path, options)
     if len(cells) != count:
         raise InputError(f"{path} is a GSLIB file of {count} variables, but its first row has {len(cells)} numbers.")
     header = [_with_unit(name) for name in names]
-    rows = ((line + count + 2, row) for line, row in split_rows(rest, "," if "," in first else " "))
-    columns = named_columns(header, [], *body(rows, header, list(range(count)), path), path, options)
+    delimiter = "," if "," in first_row else " "
+    rows = ((line + count + 2, row) for line, row in split_rows(rest, delimiter))
+    lines, table = body(rows, header, list(range(count)), path)
+    columns = named_columns(header, [], lines, table, path, options)
     for number, column in enumerate(columns):
-        if (values := column.plain) is not None:
+        values = column.ready_values
+        if values is not None:
             values[abs(values) >= _TRIMMED] = float("nan")
             columns[number] = replace(column, cells=values)
     return Table(columns, path)

@@ -16,7 +16,8 @@ from fieldblup import atomic
 from fieldblup.errors import InputError
 from fieldblup.geo.axes import in_map_order
 from fieldblup.io import tiles
-from fieldblup.io.cf import coding as cf
+from fieldblup.io.cf.decoding import decode, open_group
+from fieldblup.io.cf.encoding import actual_range, encode, is_result, set_ranges
 from fieldblup.io.cf.structures import unfolded
 from fieldblup.io.options import Reading, Writing
 
@@ -24,14 +25,16 @@ _PADDING = 0.002
 """The share of a dimension by which its last chunk may overhang."""
 _LEAST_CHUNK = 2**12
 """Cells below which a chunk's entry in the file's index counts."""
+_LARGEST_CHUNK = 2**28
+"""Cells of a chunk: 2 GiB in double precision, safely under the 4 GiB that HDF5 allows."""
 
 
 def read(path: Path, options: Reading) -> xr.Dataset:
     """Open a file lazily."""
-    raw = cf.open_group(path, options, engine="netcdf4")
+    raw = open_group(path, options, engine="netcdf4")
     try:
         _check_complete(path)
-        dataset = unfolded(cf.decode(raw, netcdf=True), path)
+        dataset = unfolded(decode(raw, netcdf=True), path)
         dataset.set_close(raw.close)
         return dataset
     except BaseException:
@@ -77,9 +80,9 @@ def _ends_for_scipy(path: Path) -> bool:
 
 def write(result: xr.Dataset, path: Path, options: Writing) -> None:
     """Write what is in memory through xarray, then the lazy variables tile by tile."""
-    dataset = cf.encode(in_map_order(result) if cf.MODEL in result.attrs else result)
+    dataset = encode(in_map_order(result) if is_result(result) else result)
     lazy = tiles.lazy_names(dataset)
-    ranges: dict[Hashable, list[np.ndarray]] = {name: [] for name in cf.with_ranges(dataset, result)}
+    ranges: dict[Hashable, list[np.ndarray]] = {name: [] for name in set_ranges(dataset, result)}
     if options.compress:
         for variable in dataset.variables.values():
             variable.encoding["zlib"] = variable.dtype.kind == "f"
@@ -95,10 +98,10 @@ def write(result: xr.Dataset, path: Path, options: Writing) -> None:
                     for name, values in zip(tile.names, arrays, strict=True):
                         file[str(name)][tile.region or ...] = values
                         if name in ranges:
-                            ranges[name] += cf.actual_range(values).values()
+                            ranges[name] += actual_range(values).values()
             with _library():
                 for name, parts in ranges.items():
-                    file[str(name)].setncatts(cf.actual_range(*parts))
+                    file[str(name)].setncatts(actual_range(*parts))
 
 
 @contextmanager
@@ -136,13 +139,14 @@ def _create(file: netCDF4.Dataset, name: Hashable, variable: xr.Variable, compre
     for dim, size in variable.sizes.items():
         if dim not in file.dimensions:
             file.createDimension(str(dim), size)
+    chunks = (variable.data.chunksize or None) if compress else _unpadded(variable)
     stored = file.createVariable(
         str(name),
         variable.dtype,
         tuple(map(str, variable.dims)),
         compression="zlib" if compress else None,
         complevel=1,
-        chunksizes=(variable.data.chunksize or None) if compress else _unpadded(variable),
+        chunksizes=chunks,
         fill_value=np.nan,
     )
     stored.set_auto_maskandscale(False)
@@ -152,9 +156,15 @@ def _create(file: netCDF4.Dataset, name: Hashable, variable: xr.Variable, compre
 
 def _unpadded(variable: xr.Variable) -> list[int] | None:
     """The chunks nearest to the tiles that fit the shape, since each is stored whole; None for no chunks at all."""
-    sides = []
-    for size, tile in zip(variable.shape, variable.data.chunksize, strict=True):
-        options = np.arange(1, min(size, 2**20) + 1)
-        options = options[-size % options <= _PADDING * size]
-        sides.append(int(options[np.argmin(abs(np.log(options / tile)))]) if size else 0)
-    return sides if _LEAST_CHUNK <= math.prod(sides) <= 2**28 else None
+    sides = [_nearest_side(size, tile) for size, tile in zip(variable.shape, variable.data.chunksize, strict=True)]
+    return sides if _LEAST_CHUNK <= math.prod(sides) <= _LARGEST_CHUNK else None
+
+
+def _nearest_side(size: int, tile: int) -> int:
+    """Among the sides whose last chunk hardly overhangs, the one whose ratio to the tile's is nearest to 1."""
+    if not size:
+        return 0
+    sides = np.arange(1, min(size, 2**20) + 1)
+    overhang = -size % sides
+    sides = sides[overhang <= _PADDING * size]
+    return int(sides[np.argmin(abs(np.log(sides / tile)))])

@@ -12,13 +12,14 @@ import xarray as xr
 from fieldblup import atomic
 from fieldblup.errors import InputError, listed, warn
 from fieldblup.extras import require
+from fieldblup.geo.crs import cannot_be_in
+from fieldblup.geo.systems import is_undefined
 from fieldblup.io.drivers import geojson
 from fieldblup.io.drivers.features import GDAL_DRIVERS, attribute_table, load_geopandas, write_features
-from fieldblup.io.drivers.table import write_record
+from fieldblup.io.drivers.table import as_cell, write_record
 from fieldblup.io.formats import TABLE
 from fieldblup.io.levels import as_columns, one_variable_a_level
 from fieldblup.io.options import Writing
-from fieldblup.io.tables.columns import escaped
 from fieldblup.labelled.targets.geometries import check_geometries
 from fieldblup.labelled.tasks.regions import DIM, FEATURES
 
@@ -43,7 +44,10 @@ def read_regions(path: Path) -> GeoDataFrame:
         raise InputError(f"Cannot read regions from {path}: {error}") from error
     geojson.check_complete(path, len(regions))
     check_geometries(regions)
-    if regions.crs is not None and regions.crs.is_geographic and (abs(regions.total_bounds[1::2]) > 90.001).any():
+    if regions.crs is None or is_undefined(regions.crs):
+        return regions.set_crs(None, allow_override=True)
+    west, south, east, north = regions.total_bounds
+    if cannot_be_in(regions.crs, np.array([west, east]), np.array([south, north])):
         warn(f"{path} claims to be in degrees, but its positions cannot be. They are taken to be in the data's system.")
         return regions.set_crs(None, allow_override=True)
     return regions
@@ -70,15 +74,11 @@ def write_regions(result: xr.Dataset, path: Path, options: Writing) -> None:
         write_features(features, result, path, options)
         return
     table = pd.DataFrame(features).drop(columns=features.geometry.name)
-    texts = {name: table[name].map(_escaped_cell) for name in table if table[name].dtype.kind == "O"}
-    table = table.assign(**texts).rename(columns=_escaped_cell)
+    texts = {name: table[name].map(as_cell) for name in table if table[name].dtype.kind == "O"}
+    table = table.assign(**texts).rename(columns=as_cell)
     with atomic.replacing(path, options.overwrite, TABLE.sidecars) as temporary:
         table.to_csv(temporary, sep=_SEPARATORS[path.suffix.lower()], index=False)
         write_record(result, temporary)
-
-
-def _escaped_cell(cell: object) -> object:
-    return escaped(cell) if isinstance(cell, str) else cell
 
 
 def _regions_of(result: xr.Dataset) -> GeoDataFrame:

@@ -11,18 +11,19 @@ import shapely
 import xarray as xr
 
 from fieldblup import limits
-from fieldblup.errors import InputError, listed, warn
+from fieldblup.errors import InputError, listed
 from fieldblup.geo.crs import in_crs_units, known_crs
 from fieldblup.geo.names import match
+from fieldblup.geo.points import positions_of
 from fieldblup.geo.roles import comes_round, horizontal
 from fieldblup.io import formats
-from fieldblup.io.cf.coding import unstacked
+from fieldblup.io.cf.encoding import unstacked
 from fieldblup.io.drivers import geojson, regions
 from fieldblup.io.drivers.features import attribute_table, load_geopandas, write_features
 from fieldblup.io.levels import as_columns, one_variable_a_level
 from fieldblup.io.options import Reading, Writing
 from fieldblup.io.tables.columns import Table
-from fieldblup.io.tables.frames import table_of, with_points
+from fieldblup.io.tables.frames import table_of, with_position_columns
 from fieldblup.labelled.tasks.regions import DIM
 
 
@@ -30,7 +31,7 @@ def read(path: Path, options: Reading) -> Table | xr.Dataset:
     """The layer that was asked for, or the only one of points. A GeoPackage without layers is a raster."""
     try:
         layer = _layer(dict(pyogrio.list_layers(path.resolve())), path, options)
-        about, _, binary, fields = pyogrio.raw.read(
+        about, _, geometries, fields = pyogrio.raw.read(
             path.resolve(), layer=layer, encoding=options.encoding, datetime_as_string=True
         )
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
@@ -38,19 +39,13 @@ def read(path: Path, options: Reading) -> Table | xr.Dataset:
             raise OSError(str(error)) from error
         raster: xr.Dataset = formats.RASTER.load().read(path, options)
         return raster
-    frame = pd.DataFrame(
-        dict(zip(about["fields"], fields, strict=True)), None if binary is None else pd.RangeIndex(len(binary))
-    )
+    index = None if geometries is None else pd.RangeIndex(len(geometries))  # a layer may have no columns
+    frame = pd.DataFrame(dict(zip(about["fields"], fields, strict=True)), index)
     geojson.check_complete(path, len(frame), options.skip_unplaced)
     table = table_of(frame, path, options)
-    if binary is None:
+    if geometries is None:
         return table
-    geometries, crs = shapely.from_wkb(binary), about["crs"]
-    if crs in ("EPSG:4326", "EPSG:4979") and (np.abs(shapely.get_coordinates(geometries)) > (720, 90)).any():
-        crs = None  # GeoJSON is said to be in WGS 84 whatever it holds
-        if options.crs is None:
-            warn(f"{path} claims to be in degrees, but its positions cannot be. Name its system with crs= (--crs).")
-    return with_points(table, geometries, crs)
+    return with_position_columns(table, positions_of(geometries, about["crs"], path), options)
 
 
 def _layer(layers: dict[str, str | None], path: Path, options: Reading) -> str:
@@ -58,7 +53,8 @@ def _layer(layers: dict[str, str | None], path: Path, options: Reading) -> str:
         raise pyogrio.errors.DataLayerError("it has no layer")
     if options.layer is not None:
         return match(options.layer, layers, "layer", path)
-    names = [name for name, kind in layers.items() if kind and ("Point" in kind or kind == "Unknown")] or list(layers)
+    of_points = [name for name, kind in layers.items() if kind and ("Point" in kind or kind == "Unknown")]
+    names = of_points or list(layers)
     if len(names) > 1:
         raise InputError(f"{path} has the layers {listed(names)}. Choose one with layer= (--layer).")
     return names[0]

@@ -22,19 +22,24 @@ from fieldblup.io.options import Reading
 from fieldblup.io.tables import header
 from fieldblup.io.tables.columns import Table
 
-_Sheets = dict[str, Callable[[], Iterable[Iterable[Any]]]]
+_Cells = Iterable[Iterable[object]]
+_Sheets = dict[str, Callable[[], _Cells]]
+"""For each sheet, what goes through its rows from the start."""
 
 
 def read(path: Path, options: Reading) -> Table:
     """The sheet that was asked for, or the only one with a table of the wanted columns."""
     with _opened(path) as sheets:
         names = list(sheets) if options.sheet is None else [_sheet_name(options.sheet, list(sheets), path)]
-        samples = {name: list(itertools.islice(_rows(sheets[name](), path), header.SAMPLE)) for name in names}
-        widths = {name: max((len(cells) for _, cells in sample), default=0) for name, sample in samples.items()}
-        shapes = {name: header.shape_of(list(_even(samples[name], widths[name], path)), options) for name in names}
-        name = _only_sheet(shapes, path, options)
+        widths = {}
+        outlines = {}
+        for name in names:
+            sample = list(itertools.islice(_rows(sheets[name](), path), header.SAMPLE_ROWS))
+            widths[name] = max((len(cells) for _, cells in sample), default=0)
+            outlines[name] = header.outline_of(list(_even(sample, widths[name], path)), options)
+        name = _only_sheet(outlines, path, options)
         rows = _even(_rows(sheets[name](), path), widths[name], path)
-        return Table(header.columns_of(rows, shapes[name], path, options), path)
+        return Table(header.columns_of(rows, outlines[name], path, options), path)
 
 
 @contextmanager
@@ -55,21 +60,24 @@ def _opened(path: Path) -> Iterator[_Sheets]:
 
 
 def _old_sheets(path: Path) -> _Sheets:
+    """The sheets of an .xls file. xlrd declares no types."""
     xlrd = require("xlrd", "excel", "an .xls workbook")
     try:
         book = xlrd.open_workbook(path, logfile=io.StringIO(), ragged_rows=True)
     except (xlrd.XLRDError, xlrd.compdoc.CompDocError, IndexError) as error:
         raise _no_workbook(path, error) from error
 
-    def value(cell: Any) -> Any:
+    def value(cell: Any) -> object:
         if cell.ctype == xlrd.XL_CELL_DATE:
             date = xlrd.xldate_as_datetime(cell.value, book.datemode)
             return date.time() if cell.value < 1 else date
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return xlrd.error_text_from_code[cell.value]
-        return int(cell.value) if cell.ctype == xlrd.XL_CELL_NUMBER and cell.value.is_integer() else cell.value
+        if cell.ctype == xlrd.XL_CELL_NUMBER and cell.value.is_integer():
+            return int(cell.value)
+        return cell.value
 
-    def rows(sheet: Any) -> Iterator[Iterable[Any]]:
+    def rows(sheet: Any) -> _Cells:
         return (map(value, row) for row in sheet.get_rows())
 
     return {sheet.name: partial(rows, sheet) for sheet in book.sheets()}
@@ -88,21 +96,21 @@ def _sheet_name(given: str | int, names: list[str], path: Path) -> str:
     return find(str(given), names) or places.get(str(given)) or match(str(given), names, "sheet", path)
 
 
-def _only_sheet(shapes: dict[str, header.Shape], path: Path, options: Reading) -> str:
-    filled = [name for name, shape in shapes.items() if shape.values] or list(shapes)[:1]
-    wanted = {name.casefold() for name in options.variables + options.along}
-    fitting = [name for name in filled if wanted <= shapes[name].names] or filled
+def _only_sheet(outlines: dict[str, header.Outline], path: Path, options: Reading) -> str:
+    with_values = [name for name, outline in outlines.items() if outline.value_count] or list(outlines)[:1]
+    fitting = [name for name in with_values if options.asked_names <= outlines[name].names] or with_values
     if len(fitting) != 1:
         raise InputError(f"{path} has tables on the sheets {listed(fitting)}. Choose one with sheet= (--sheet).")
     return fitting[0]
 
 
-def _rows(rows: Iterable[Iterable[Any]], path: Path) -> Iterator[header.Row]:
+def _rows(rows: _Cells, path: Path) -> Iterator[header.Row]:
     """The rows that hold anything, as text."""
     count = 0
     for line, row in enumerate(rows, 1):
         cells = list(map(_text, row))
-        _check_cells(count := count + len(cells), path)
+        count += len(cells)
+        _check_cells(count, path)
         while cells and not cells[-1]:
             cells.pop()
         if cells:
@@ -121,11 +129,12 @@ def _check_cells(count: int, path: Path) -> None:
         raise InputError(f"A sheet of {path} spans more than {limits.SHEET_CELLS:,} cells. Save its table as CSV.")
 
 
-def _text(cell: Any) -> str:
+def _text(cell: object) -> str:
     """A cell in the spelling that can be read in one way only."""
     if isinstance(cell, float):
         text = repr(cell)
-        return text + "0" * (text[-4:-3] == ".")  # no point before three digits, which could mark thousands
+        could_mark_thousands = text[-4:-3] == "."
+        return f"{text}0" if could_mark_thousands else text
     if isinstance(cell, datetime.date | datetime.time):
         return cell.isoformat()
     return "" if cell is None else str(cell).strip()

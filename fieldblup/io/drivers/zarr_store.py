@@ -19,7 +19,8 @@ from dask.tokenize import tokenize
 from fieldblup import atomic
 from fieldblup.errors import InputError, listed, warn
 from fieldblup.io import tiles
-from fieldblup.io.cf import coding as cf
+from fieldblup.io.cf.decoding import decode, open_group
+from fieldblup.io.cf.encoding import actual_range, encode, set_ranges
 from fieldblup.io.cf.structures import unfolded
 from fieldblup.io.options import Reading, Writing
 
@@ -35,14 +36,14 @@ def read(path: Path, options: Reading) -> xr.Dataset:
     if not _is_store(path):
         raise InputError(f"{path} is not a Zarr store. Name a file, or the folder that holds .zgroup or zarr.json.")
     try:
-        raw = cf.open_group(path, options, engine="zarr", consolidated=False)
+        raw = open_group(path, options, engine="zarr")
     except KeyError as error:
         raise InputError(
             f"An array in {path} does not name its dimensions. Give each the attribute _ARRAY_DIMENSIONS "
             "(format 2) or dimension_names (format 3)."
         ) from error
     _settle_zero_fills(raw, path)
-    dataset = unfolded(cf.decode(raw), path)
+    dataset = unfolded(decode(raw), path)
     return dataset[sorted(dataset.variables, key=str)]  # a store lists its arrays in no fixed order
 
 
@@ -51,18 +52,22 @@ def _settle_zero_fills(raw: xr.Dataset, path: Path) -> None:
 
     A 0 there is taken for that default if no array of the group has anything else.
     """
-    numeric = {name: each for name, each in raw.variables.items() if each.dtype.kind in "iuf"}
-    zero = [name for name, each in numeric.items() if np.array_equal(each.attrs.get("_FillValue", 1), 0)]
-    by_default = len(zero) == len(numeric)
-    if not zero or (path / "zarr.json").exists():
+    numeric = {name: variable for name, variable in raw.variables.items() if variable.dtype.kind in "iuf"}
+    with_zero = [name for name, variable in numeric.items() if np.array_equal(variable.attrs.get("_FillValue", 1), 0)]
+    if not with_zero or (path / "zarr.json").exists():
         return
-    for name in zero:
-        if by_default or name in raw.dims:
+    is_default = len(with_zero) == len(numeric)
+    for name in with_zero:
+        if is_default or name in raw.dims:
             del numeric[name].attrs["_FillValue"]
-    if doubtful := [name for name in zero if name not in raw.dims]:
+    doubtful = [name for name in with_zero if name not in raw.dims]
+    if not doubtful:
+        return
+    if is_default:
         fate = "values. If they are gaps, give missing=0 (--missing=0)"
-        fate = fate if by_default else "gaps. If they are values, set the fill_value to null"
-        warn(f"The fill_value of {listed(doubtful)} in {path} is 0, as Zarr's default is. Zeros are read as {fate}.")
+    else:
+        fate = "gaps. If they are values, set the fill_value to null"
+    warn(f"The fill_value of {listed(doubtful)} in {path} is 0, as Zarr's default is. Zeros are read as {fate}.")
 
 
 def write(result: xr.Dataset, path: Path, options: Writing) -> None:
@@ -70,8 +75,8 @@ def write(result: xr.Dataset, path: Path, options: Writing) -> None:
     path = path.resolve()
     if path.exists() and not _is_store(path):
         raise InputError(f"{path} exists and is not a Zarr store, so it is not replaced. Choose another name.")
-    dataset = _regular(cf.encode(result))
-    ranged = cf.with_ranges(dataset, result)
+    dataset = _regular(encode(result))
+    lazy_outputs = set_ranges(dataset, result)
     job = path.with_name(f"{path.name}.partial") / f"{_JOB}{_fingerprint(dataset, options)}"
     try:
         _prepare(job, path, options)
@@ -80,7 +85,7 @@ def write(result: xr.Dataset, path: Path, options: Writing) -> None:
         tiles.distribute(dataset, _pending(dataset, job), partial(_store_tile, job), options)
         if _pending(dataset, job):
             raise InputError(f"Some tiles did not reach {job.parent}. Write to a folder that all workers share.")
-        _store_ranges(job, ranged)
+        _store_ranges(job, lazy_outputs)
         _publish(job, path, options.overwrite)
     except OSError as error:
         raise atomic.write_error(path, error) from error
@@ -88,21 +93,19 @@ def write(result: xr.Dataset, path: Path, options: Writing) -> None:
 
 def _regular(dataset: xr.Dataset) -> xr.Dataset:
     """Zarr needs chunks of one size, and each tile must own its chunk."""
-    lazy = {name: dataset.variables[name] for name in tiles.lazy_names(dataset)}
-    return dataset.assign({name: each.copy(data=each.data.rechunk(each.data.chunksize)) for name, each in lazy.items()})
+    regular = {}
+    for name in tiles.lazy_names(dataset):
+        variable = dataset.variables[name]
+        regular[name] = variable.copy(data=variable.data.rechunk(variable.data.chunksize))
+    return dataset.assign(regular)
 
 
 def _fingerprint(dataset: xr.Dataset, options: Writing) -> str:
     """A token of the values, labels, attributes and chunks. Dask names stand for what is lazy."""
-    parts = {
-        str(name): (
-            each.dims,
-            each.chunks,
-            each.attrs,
-            each.data if each.dtype.kind != "O" else each.values.astype(str),
-        )
-        for name, each in dataset.variables.items()
-    }
+    parts = {}
+    for name, variable in dataset.variables.items():
+        values = variable.values.astype(str) if variable.dtype.kind == "O" else variable.data
+        parts[str(name)] = (variable.dims, variable.chunks, variable.attrs, values)
     return str(tokenize(parts, dataset.attrs | {"history": ""}, options.compress))  # the history has the time of day
 
 
@@ -110,13 +113,13 @@ def _prepare(job: Path, path: Path, options: Writing) -> None:
     """Deal with what an interrupted job left behind."""
     folder = job.parent
     earlier_jobs = list(folder.iterdir()) if folder.exists() else []
-    if any(not each.name.startswith(_JOB) for each in earlier_jobs):
+    if any(not earlier.name.startswith(_JOB) for earlier in earlier_jobs):
         raise InputError(f"{folder} is in the way and was not made by fieldblup. Move it, or choose another name.")
-    for each in earlier_jobs:
-        if (each / "earlier").exists() and not path.exists():  # stopped between the two renames of `_publish`
-            (each / "earlier").rename(path)
+    for earlier in earlier_jobs:
+        if (earlier / "earlier").exists() and not path.exists():  # stopped between the two renames of `_publish`
+            (earlier / "earlier").rename(path)
     atomic.check_free(path, options.overwrite)
-    begun = [each for each in earlier_jobs if any(each.glob("done/*"))]
+    begun = [earlier for earlier in earlier_jobs if any(earlier.glob("done/*"))]
     if options.resume and begun and job not in begun:
         raise InputError(
             f"Cannot resume {path}: it was begun with another model, input, target, chunks or metadata. "
@@ -127,7 +130,8 @@ def _prepare(job: Path, path: Path, options: Writing) -> None:
             f"An unfinished job for {path} is in {folder}. Go on with resume=True (--resume), "
             "or start anew with overwrite=True (--overwrite)."
         )
-    if earlier_jobs and not (options.resume and begun and (job / "store").exists()):
+    goes_on = options.resume and begun and (job / "store").exists()
+    if earlier_jobs and not goes_on:
         shutil.rmtree(folder)
     job.mkdir(parents=True, exist_ok=True)
 
@@ -147,13 +151,16 @@ def _pending(dataset: xr.Dataset, job: Path) -> list[tiles.Tile]:
 
 
 def _store_tile(job: Path, tile: tiles.Tile, *arrays: np.ndarray) -> None:
+    """Write a tile, and only then the marker that says that it is whole."""
     if not (job / "done").is_dir():
         raise InputError(f"A worker cannot see {job.parent}. Write to a folder that all workers share.")
+    ranges = {}
     for name, values in zip(tile.names, arrays, strict=True):
         zarr.open_array(job / "store" / str(name), mode="r+", zarr_format=2)[tile.region] = values
-    ranges = {str(name): cf.actual_range(values) for name, values in zip(tile.names, arrays, strict=True)}
+        for ends in actual_range(values).values():
+            ranges[str(name)] = ends.tolist()
     marker = job / f"{tile.number}.{os.urandom(4).hex()}"
-    marker.write_text(json.dumps({name: each.tolist() for name, one in ranges.items() for each in one.values()}))
+    marker.write_text(json.dumps(ranges))
     marker.replace(job / "done" / str(tile.number))
 
 
@@ -162,9 +169,9 @@ def _store_ranges(job: Path, names: list[Hashable]) -> None:
         return
     parts = [json.loads(marker.read_text() or "{}") for marker in (job / "done").iterdir()]
     for name in map(str, names):
-        found = cf.actual_range(*(np.array(part[name]) for part in parts if name in part))
+        attrs = actual_range(*(np.array(part[name]) for part in parts if name in part))
         array = zarr.open_array(job / "store" / name, mode="r+", zarr_format=2)
-        array.attrs.update({key: ends.tolist() for key, ends in found.items()})
+        array.attrs.update({key: ends.tolist() for key, ends in attrs.items()})
     zarr.consolidate_metadata(job / "store", zarr_format=2)
 
 

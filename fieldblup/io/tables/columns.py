@@ -1,5 +1,7 @@
 """A table's columns as numbers, dates or text. What could be read in two ways is refused."""
 
+from __future__ import annotations
+
 import re
 import unicodedata
 import warnings
@@ -7,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,8 +17,16 @@ from pandas.tseries.api import guess_datetime_format
 
 from fieldblup.errors import InputError, warn
 
+if TYPE_CHECKING:
+    from pyproj import CRS
+
+SAMPLE_CELLS = 1000
+"""The cells from which the kind of a column is told."""
+_SERIAL_DAYS = (15_000, 80_000)
+"""A spreadsheet's numbers for the days from 1941 to 2119."""
+
 _GAPS = frozenset({"", "na", "n/a", "n.a.", "#n/a", "nan", "-nan", "null", "none", "-", "--", "–", "—", ".", "?", "*"})
-_FORMULA = ("=", "+", "-", "@", "\t", "\r")
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -46,12 +56,12 @@ def is_value(cell: str) -> bool:
 
 def escaped(text: str) -> str:
     """Text that a spreadsheet will not run as a formula."""
-    return f"'{text}" if text.lstrip("' ").startswith(_FORMULA) else text
+    return f"'{text}" if text.lstrip("' ").startswith(_FORMULA_STARTS) else text
 
 
 def unescaped(text: str) -> str:
     """The inverse of `escaped`."""
-    return text[1:] if text.startswith("'") and text.lstrip("' ").startswith(_FORMULA) else text
+    return text[1:] if text.startswith("'") and text.lstrip("' ").startswith(_FORMULA_STARTS) else text
 
 
 @dataclass(frozen=True)
@@ -73,8 +83,8 @@ class Column:
         return self.cells.dtype.kind == "O"
 
     @cached_property
-    def plain(self) -> np.ndarray | None:
-        """The cells as numbers if Python reads them all as they stand, which is the quick and common case."""
+    def ready_values(self) -> np.ndarray | None:
+        """The cells if they have a type, or if Python reads them all as numbers, which is the quick and common case."""
         if not self.is_text:
             return self.cells
         try:
@@ -90,13 +100,14 @@ class Column:
         return [cell for cell in pd.unique(self.cells) if not is_gap(cell) and cell not in self.gaps]
 
     def _mostly(self, *patterns: re.Pattern[str]) -> bool:
-        matches = sum(any(pattern.fullmatch(cell) for pattern in patterns) for cell in self.distinct[:1000])
-        return 2 * matches >= len(self.distinct[:1000])
+        sample = self.distinct[:SAMPLE_CELLS]
+        matches = sum(any(pattern.fullmatch(cell) for pattern in patterns) for cell in sample)
+        return 2 * matches >= len(sample)
 
     @property
     def holds_numbers(self) -> bool:
         """Whether most cells are numbers."""
-        return self.plain is not None or self._mostly(*_NUMBER.values())
+        return self.ready_values is not None or self._mostly(*_NUMBER.values())
 
     @property
     def holds_dates(self) -> bool:
@@ -112,12 +123,17 @@ class Column:
         """Whether all cells are times of day."""
         return self.is_text and not self.holds_numbers and all(map(_CLOCK.fullmatch, self.distinct))
 
+    @property
+    def has_commas(self) -> bool:
+        """Whether any cell of text has a comma."""
+        return "," in "".join(self.cells)
+
     @cached_property
-    def decimals(self) -> set[str]:
+    def decimal_marks(self) -> set[str]:
         """The decimal marks that some cell can only be read with."""
         if not self.is_text:
             return set()
-        cells = self.distinct if self.plain is None else self.cells[:: 1 + self.cells.size // 1000]
+        cells = self.distinct if self.ready_values is None else self.cells[:: 1 + self.cells.size // SAMPLE_CELLS]
         readings = {tuple(mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)) for cell in cells}
         return {marks[0] for marks in readings if len(marks) == 1}
 
@@ -141,13 +157,18 @@ class Column:
 
     def numbers(self, decimal: str | None) -> np.ndarray:
         """The cells as numbers. Without a decimal mark, a cell such as 1,234 is an error."""
-        if self.plain is not None and decimal == ".":
-            return self.plain
+        if self.ready_values is not None and decimal == ".":
+            return self.ready_values
         return self.spread([self._number(cell, decimal) for cell in self.distinct], float)
 
     def _number(self, cell: str, decimal: str | None) -> float:
         text = unicodedata.normalize("NFKC", cell)
-        if decimal is None and re.search("[.,]", text) and all(each.fullmatch(text) for each in _NUMBER.values()):
+        if (
+            decimal is None
+            and re.search("[.,]", text)
+            and _NUMBER["."].fullmatch(text)
+            and _NUMBER[","].fullmatch(text)
+        ):
             raise self.error(
                 cell, "may have a decimal mark or a thousands mark. Give decimal= (--decimal) as '.' or ','."
             )
@@ -158,16 +179,17 @@ class Column:
                 f"is not a number with the decimal mark {mark!r}. "
                 "Correct it, or declare it a gap with missing= (--missing).",
             )
-        return float(re.sub(rf"[^-+\w{mark}]", "", text.replace("−", "-")).replace(",", "."))
+        without_thousands = re.sub(rf"[^-+\w{mark}]", "", text.replace("−", "-"))
+        return float(without_thousands.replace(",", "."))
 
     def dates(self, dayfirst: bool | None) -> np.ndarray:
         """The cells as dates; those with a time zone are converted to UTC."""
         cells = pd.Series(self.distinct, dtype=object)
         parsed = pd.to_datetime(cells, format="ISO8601", utc=True, errors="coerce")
-        others = cells[parsed.isna()]
-        if len(others):
-            dayfirst = self._dayfirst(others.tolist(), dayfirst)
-            spellings = others.groupby(others.str.replace(r"\d\d?", "0", regex=True), sort=False)
+        not_iso = cells[parsed.isna()]
+        if len(not_iso):
+            dayfirst = self._dayfirst(not_iso.tolist(), dayfirst)
+            spellings = not_iso.groupby(not_iso.str.replace(r"\d\d?", "0", regex=True), sort=False)
             parts = [parsed.dropna(), *(self._dates_alike(alike, dayfirst) for _, alike in spellings)]
             parsed = pd.concat([part for part in parts if len(part)]).sort_index()
         dates = parsed.dt.tz_localize(None).to_numpy()
@@ -175,12 +197,13 @@ class Column:
 
     def _dates_alike(self, cells: pd.Series, dayfirst: bool) -> pd.Series:
         """Cells that differ only in their digits, read at once in the format of the first, where that fits."""
-        first, date = cells.iloc[0], self._date(cells.iloc[0], dayfirst)
+        first = cells.iloc[0]
+        first_date = self._date(first, dayfirst)
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             spelling = guess_datetime_format(first, dayfirst=dayfirst and bool(_DAY_AND_MONTH.match(first)))
         if spelling is not None:
             dates = pd.to_datetime(cells, format=spelling, utc=True, errors="coerce")
-            if dates.notna().all() and dates.iloc[0] == date:
+            if dates.notna().all() and dates.iloc[0] == first_date:
                 return dates
         return cells.map(lambda cell: self._date(cell, dayfirst))
 
@@ -194,22 +217,28 @@ class Column:
 
     def _dayfirst(self, cells: list[str], given: bool | None) -> bool:
         """Whether the day comes before the month: as given, or as some date shows."""
-        pairs = {cell: (int(found[1]), int(found[2])) for cell in cells if (found := _DAY_AND_MONTH.match(cell))}
-        shown = next((first > 12 for first, second in pairs.values() if max(first, second) > 12), None)
-        dayfirst = shown if given is None else given
+        pairs = {}
+        for cell in cells:
+            if numbers := _DAY_AND_MONTH.match(cell):
+                pairs[cell] = int(numbers[1]), int(numbers[2])
+        dayfirst = given
+        if dayfirst is None:
+            dayfirst = next((first > 12 for first, second in pairs.values() if max(first, second) > 12), None)
         for cell, (first, second) in pairs.items():
             if dayfirst is None and first != second:
                 raise self.error(
                     cell,
                     "may have the day or the month first. Give dayfirst=True (--day-first) or False (--month-first).",
                 )
-            if (second if dayfirst else first) > 12:
+            month = second if dayfirst else first
+            if month > 12:
                 raise self.error(cell, f"is not a date with the {'day' if dayfirst else 'month'} first, as others are.")
         return bool(dayfirst)
 
     def warn_of_serial_dates(self, values: np.ndarray) -> None:
         """A spreadsheet may save dates as its own day numbers, whose origin the file does not tell."""
-        if not self.unit and ((values > 15_000) & (values < 80_000)).all():
+        first_day, last_day = _SERIAL_DAYS
+        if not self.unit and ((values > first_day) & (values < last_day)).all():
             warn(
                 f"Column {self.name!r} of {self.path} looks like a spreadsheet's serial dates and is read as plain "
                 "numbers. To get dates, format the column as 2024-01-31 before saving."
@@ -225,8 +254,12 @@ class Table:
     delimiter: str = ","
     plane: tuple[str, str] | None = None
     """The northward and the eastward column, if they come from geometries."""
-    crs: Any = None
+    crs: CRS | None = None
 
-    def from_source(self, source: Path) -> "Table":
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns]
+
+    def from_source(self, source: Path) -> Table:
         """The same, with another file to name in messages."""
         return replace(self, columns=[replace(column, path=source) for column in self.columns], source=source)

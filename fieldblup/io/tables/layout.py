@@ -19,9 +19,15 @@ KNOWN_NAMES = frozenset(("x", "y", "easting", "northing", *LATITUDE_NAMES, *LONG
 LISTED = "listed"
 """The coordinate that marks the nodes of a grid that had a row, if some had none."""
 
-_JITTER = 0.005  # of the smallest step
+_JITTER = 0.005
+"""The share of the smallest step by which positions may scatter about a node. It allows for their rounding in a file,
+and not for sites that were really laid out unevenly."""
 _LEAST_FILL = 0.1
-_LEAST_REVISITED = 0.25  # of the rows
+"""The share of a grid's nodes that must have a row. It keeps a grid within ten times the size of its table."""
+_LEAST_SNAPPED_FILL = 0.5
+"""The same for positions that have to be moved, which takes more evidence of a grid."""
+_LEAST_REVISITED = 0.25
+"""The share of the rows that must lie at revisited positions, so that a stray repeat does not make slices."""
 
 
 def snapped(values: np.ndarray) -> np.ndarray:
@@ -31,11 +37,12 @@ def snapped(values: np.ndarray) -> np.ndarray:
     distinct = np.unique(values)
     steps = np.diff(distinct)
     ranked = np.sort(steps)
-    for spacing in ranked[1:][ranked[:-1] <= _JITTER * ranked[1:]][::-1]:
-        cluster = np.concatenate([[0], np.cumsum(steps >= spacing)])
-        groups = pd.Series(values).groupby(cluster[np.searchsorted(distinct, values)])
-        if (groups.max() - groups.min()).max() <= _JITTER * spacing:
-            centres: np.ndarray = groups.transform("median").to_numpy()
+    spacings = ranked[1:][ranked[:-1] <= _JITTER * ranked[1:]]  # the steps that are far longer than the next shorter
+    for spacing in spacings[::-1]:
+        cluster_of_distinct = np.concatenate([[0], np.cumsum(steps >= spacing)])
+        clusters = pd.Series(values).groupby(cluster_of_distinct[np.searchsorted(distinct, values)])
+        if (clusters.max() - clusters.min()).max() <= _JITTER * spacing:
+            centres: np.ndarray = clusters.transform("median").to_numpy()
             return centres
     return values
 
@@ -43,14 +50,20 @@ def snapped(values: np.ndarray) -> np.ndarray:
 def product_columns(frame: pd.DataFrame) -> list[str]:
     """Two or more columns whose values, in all combinations, make up the rows; none if there are no such."""
     names: list[str] = []
-    nodes, size = np.zeros(len(frame), dtype=int), 1
+    node_of_row = np.zeros(len(frame), dtype=int)
+    nodes = 1
     for name in frame.select_dtypes("number").dropna(axis="columns"):
         codes, levels = pd.factorize(snapped(frame[name].to_numpy()))
-        if 1 < len(levels) < len(frame) and len(frame) % (size * len(levels)) == 0:
-            crossed = nodes * len(levels) + codes
-            if np.ptp(np.bincount(crossed, minlength=size * len(levels))) == 0:
-                names, nodes, size = [*names, name], crossed, size * len(levels)
-    return names if size == len(frame) else []
+        crossed_nodes = nodes * len(levels)
+        if not 1 < len(levels) < len(frame) or len(frame) % crossed_nodes:
+            continue
+        crossed = node_of_row * len(levels) + codes
+        rows_per_node = np.bincount(crossed, minlength=crossed_nodes)
+        if np.ptp(rows_per_node) == 0:
+            names.append(name)
+            node_of_row = crossed
+            nodes = crossed_nodes
+    return names if nodes == len(frame) else []
 
 
 def as_points(frame: pd.DataFrame, coordinates: Sequence[str]) -> xr.Dataset:
@@ -61,11 +74,19 @@ def as_points(frame: pd.DataFrame, coordinates: Sequence[str]) -> xr.Dataset:
 
 def tells_apart(frame: pd.DataFrame, keys: Sequence[str], names: Sequence[str]) -> bool:
     """Whether the columns `names` differ among rows with the same `keys`, as a rule and not for a stray repeat."""
-    if not names or not frame.duplicated(list(keys)).any():
+    if not names or not _repeats(frame, keys):
         return False
-    sites = frame.groupby(list(keys), sort=False, dropna=False).ngroup().to_numpy()
-    revisited = np.bincount(sites[~frame.duplicated([*keys, *names]).to_numpy()]) > 1
-    return bool(revisited.all() or (revisited.sum() > 1 and revisited[sites].mean() >= _LEAST_REVISITED))
+    site_of_row = frame.groupby(list(keys), sort=False, dropna=False).ngroup().to_numpy()
+    is_new_visit = ~frame.duplicated([*keys, *names]).to_numpy()
+    is_revisited = np.bincount(site_of_row[is_new_visit]) > 1
+    if is_revisited.all():
+        return True
+    return bool(is_revisited.sum() > 1 and is_revisited[site_of_row].mean() >= _LEAST_REVISITED)
+
+
+def _repeats(frame: pd.DataFrame, keys: Sequence[str]) -> bool:
+    """Whether two rows agree in all of these columns."""
+    return bool(frame.duplicated(list(keys)).any())
 
 
 def arrange(
@@ -75,47 +96,58 @@ def arrange(
     levels = [name for name in levels if frame[name].notna().all()]
     times = [time] if time and frame[time].notna().all() else []
     if not positions:
-        unique = times and not frame.duplicated(times).any()
-        return _on_axes(frame, times) if unique else as_points(frame, times)
-    by_time = times * tells_apart(frame, positions, times)
-    by_level = levels * tells_apart(frame, [*positions, *by_time], levels)
-    slices = [*(times if by_level and times and frame[time].nunique() == 1 else by_time), *by_level]
-    dataset = None
-    if not per_station and not frame.duplicated([*slices, *positions]).any():
-        jittered = [each for each in (times, [*times, *levels]) if set(each) > set(slices)]  # no position repeats
-        grids = (_as_grid(frame, each, positions) for each in (slices, *jittered))
-        dataset = next((grid for grid in grids if grid is not None), None)
-    for tried in (slices, by_time):
-        dataset = _as_stations(frame, tried, positions, per_station) if dataset is None else dataset
-    return as_points(frame, [*positions, *times]) if dataset is None else dataset.set_coords(times)
+        is_series = times and not _repeats(frame, times)
+        return _on_axes(frame, times) if is_series else as_points(frame, times)
+
+    time_slices = times if tells_apart(frame, positions, times) else []
+    level_slices = levels if tells_apart(frame, [*positions, *time_slices], levels) else []
+    slices = [*time_slices, *level_slices]
+    if level_slices and times and frame[time].nunique() == 1:
+        slices = [*times, *level_slices]  # the one time of a set of profiles is an axis too
+
+    if not per_station and not _repeats(frame, [*slices, *positions]):
+        # Jittered positions never repeat, so they do not show that the times or the levels are slices.
+        wider = [names for names in (times, [*times, *levels]) if set(names) > set(slices)]
+        for names in (slices, *wider):
+            grid = _as_grid(frame, names, positions)
+            if grid is not None:
+                return grid.set_coords(times)
+    for names in (slices, time_slices):
+        stations = _as_stations(frame, names, positions, per_station)
+        if stations is not None:
+            return stations.set_coords(times)
+    return as_points(frame, [*positions, *times])
 
 
 def _fill(frame: pd.DataFrame, slices: Sequence[str], positions: Sequence[str]) -> float:
     """The share of a grid's nodes that have a row; 0 if the rows are no grid."""
     sizes = [frame[name].nunique() for name in positions]
-    if len(frame) < _LEAST_FILL * math.prod(sizes):
+    nodes = math.prod(sizes)
+    if len(frame) < _LEAST_FILL * nodes:
         return 0.0
     sites = len(frame.drop_duplicates(list(positions)))
-    lined_up = sites == math.prod(sizes) or sites >= 2 * max(sizes)
-    if not lined_up or frame.duplicated([*slices, *positions]).any():
+    are_lined_up = sites == nodes or sites >= 2 * max(sizes)  # scattered sites have a line of the grid each
+    if not are_lined_up or _repeats(frame, [*slices, *positions]):
         return 0.0
-    return float(len(frame) / math.prod([*sizes, *(frame[name].nunique() for name in slices)]))
+    slice_count = math.prod(frame[name].nunique() for name in slices)
+    return float(len(frame) / (nodes * slice_count))
 
 
 def _as_grid(frame: pd.DataFrame, slices: Sequence[str], positions: Sequence[str]) -> xr.Dataset | None:
     fill = _fill(frame, slices, positions)
     if fill < 1:
-        tidy = frame.assign(**{name: snapped(frame[name].to_numpy()) for name in positions})
-        tidy_fill = 0.0 if tidy.equals(frame) else _fill(tidy, slices, positions)
-        if tidy_fill > max(fill, 0.5):
-            _warn_of_snapping(frame, tidy, positions)
-            frame, fill = tidy, tidy_fill
+        on_nodes = frame.assign(**{name: snapped(frame[name].to_numpy()) for name in positions})
+        snapped_fill = 0.0 if on_nodes.equals(frame) else _fill(on_nodes, slices, positions)
+        if snapped_fill > max(fill, _LEAST_SNAPPED_FILL):
+            _warn_of_snapping(frame, on_nodes, positions)
+            frame = on_nodes
+            fill = snapped_fill
     return _on_axes(frame, [*slices, *positions]) if fill >= _LEAST_FILL else None
 
 
-def _warn_of_snapping(frame: pd.DataFrame, tidy: pd.DataFrame, positions: Sequence[str]) -> None:
+def _warn_of_snapping(frame: pd.DataFrame, on_nodes: pd.DataFrame, positions: Sequence[str]) -> None:
     for name in positions:
-        shift = (frame[name] - tidy[name]).abs().max()
+        shift = (frame[name] - on_nodes[name]).abs().max()
         if shift > 1e-9 * frame[name].abs().max():
             warn(
                 f"The rows form a grid once {name!r} is moved by up to {shift:.2g}, and are read as that grid. "
@@ -126,20 +158,17 @@ def _warn_of_snapping(frame: pd.DataFrame, tidy: pd.DataFrame, positions: Sequen
 def _on_axes(frame: pd.DataFrame, dims: Sequence[str]) -> xr.Dataset:
     """Each row at its node of the product of the columns `dims`."""
     codes, axes = zip(*(pd.factorize(frame[dim], sort=True) for dim in dims), strict=True)
-    rows = np.full([len(axis) for axis in axes], -1)
-    rows[codes] = np.arange(len(frame))
-    dataset = xr.Dataset(
-        {
-            name: (
-                dims,
-                pd.api.extensions.take(frame[name].to_numpy(), rows.ravel(), allow_fill=True).reshape(rows.shape),
-            )
-            for name in frame
-            if name not in dims
-        },
-        {dim: axis.to_numpy() for dim, axis in zip(dims, axes, strict=True)},
-    )
-    return dataset if rows.size == len(frame) else dataset.assign_coords({LISTED: (dims, rows >= 0)})
+    row_at_node = np.full([len(axis) for axis in axes], -1)
+    row_at_node[codes] = np.arange(len(frame))
+    variables = {}
+    for name in frame:
+        if name not in dims:
+            values = pd.api.extensions.take(frame[name].to_numpy(), row_at_node.ravel(), allow_fill=True)
+            variables[name] = (dims, values.reshape(row_at_node.shape))
+    dataset = xr.Dataset(variables, {dim: axis.to_numpy() for dim, axis in zip(dims, axes, strict=True)})
+    if row_at_node.size == len(frame):
+        return dataset
+    return dataset.assign_coords({LISTED: (dims, row_at_node >= 0)})
 
 
 def _as_stations(
@@ -149,18 +178,22 @@ def _as_stations(
     if not slices:
         return None
     labels = [name for name in LABEL_NAMES if name in frame]
-    keys = [*positions, *labels[:1]] if frame.duplicated([*slices, *positions]).any() else list(positions)
-    twins = frame.groupby([*slices, *keys], sort=False, dropna=False).cumcount().to_numpy()
-    sites = frame.groupby([*keys, twins], sort=False, dropna=False)
-    count, first = math.prod(frame[name].nunique() for name in slices), frame[twins == 0]
-    if len(first) < _LEAST_FILL * count * (~first.duplicated(keys)).sum():
+    keys = [*positions, *labels[:1]] if _repeats(frame, [*slices, *positions]) else list(positions)
+    twin_number = frame.groupby([*slices, *keys], sort=False, dropna=False).cumcount().to_numpy()
+    stations = frame.groupby([*keys, twin_number], sort=False, dropna=False)
+
+    slice_count = math.prod(frame[name].nunique() for name in slices)
+    without_twins = frame[twin_number == 0]
+    station_count = (~without_twins.duplicated(keys)).sum()
+    if len(without_twins) < _LEAST_FILL * slice_count * station_count:
         return None
-    if len(frame) < _LEAST_FILL**2 * count * sites.ngroups:
+    if len(frame) < _LEAST_FILL**2 * slice_count * stations.ngroups:  # twins may thin it out, but only so far
         return None
-    constant = [name for name in (*labels, *per_station) if (sites[name].nunique(dropna=False) == 1).all()]
-    fixed = list(dict.fromkeys([*positions, *constant]))
-    readings = frame.drop(columns=fixed).rename(columns={"station": "station_label"})
-    readings = readings.assign(station=sites.ngroup().to_numpy())
+
+    constant = [name for name in (*labels, *per_station) if (stations[name].nunique(dropna=False) == 1).all()]
+    of_station = list(dict.fromkeys([*positions, *constant]))
+    readings = frame.drop(columns=of_station).rename(columns={"station": "station_label"})
+    readings = readings.assign(station=stations.ngroup().to_numpy())
     dataset = _on_axes(readings, [*slices, "station"]).drop_vars(["station", LISTED], errors="ignore")
-    stations = frame[(sites.cumcount() == 0).to_numpy()]
-    return dataset.assign_coords({name: ("station", stations[name].to_numpy()) for name in fixed})
+    first_rows = frame[(stations.cumcount() == 0).to_numpy()]
+    return dataset.assign_coords({name: ("station", first_rows[name].to_numpy()) for name in of_station})

@@ -7,65 +7,91 @@ import numpy as np
 import pandas as pd
 
 from fieldblup.errors import InputError
-from fieldblup.io.tables.columns import Column, Table
-from fieldblup.io.tables.frames import with_positions
+from fieldblup.geo.crs import system
+from fieldblup.geo.points import Positions
+from fieldblup.io.options import Reading
+from fieldblup.io.tables.columns import SAMPLE_CELLS, Column, Table
+from fieldblup.io.tables.frames import with_position_columns
 
-_PART = r"(\d+(?:[.,]\d+)?)"
+_PART = r"\d+(?:[.,]\d+)?"
 _ANGLE = re.compile(
-    rf"([NSEW]?)\s*([-+−]?)\s*{_PART}(?:[\s°º˚d:-]+{_PART}(?:[\s'′’´m:-]+{_PART})?)?[\s°º˚'′’´\"″”]*([NSEW]?)", re.I
+    rf"(?P<before>[NSEW]?)\s*(?P<sign>[-+−]?)\s*(?P<degrees>{_PART})"
+    rf"(?:[\s°º˚d:-]+(?P<minutes>{_PART})(?:[\s'′’´m:-]+(?P<seconds>{_PART}))?)?"
+    r"[\s°º˚'′’´\"″”]*(?P<after>[NSEW]?)",
+    re.I,
 )
 _GEOMETRY = re.compile(r"(?:SRID=\d+;)?\s*(?:MULTI)?(?:POINT|LINESTRING|POLYGON)[\sZM]*(?:\(|EMPTY)", re.I)
-_NUMBER = r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)"
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 _POINT = re.compile(
-    rf"^(?:SRID=(\d+);)?\s*(?:MULTI)?POINT\s*(Z?M?)[\s(]+{_NUMBER}\s+{_NUMBER}(?:\s+{_NUMBER})?(?:\s+\S+?)?[\s)]+$",
+    r"^(?:SRID=(?P<code>\d+);)?\s*(?:MULTI)?POINT\s*(?P<kind>Z?M?)[\s(]+"
+    rf"(?P<x>{_NUMBER})\s+(?P<y>{_NUMBER})(?:\s+(?P<z>{_NUMBER}))?(?:\s+\S+?)?[\s)]+$",
     re.I,
 )
 
 
 def holds_angles(column: Column) -> bool:
     """Whether some cells are degrees with minutes, a degree sign or a hemisphere."""
-    if column.plain is not None or column.holds_dates:
+    if column.ready_values is not None or column.holds_dates:
         return False
-    found = map(_ANGLE.fullmatch, column.distinct[:1000])
-    return any(each and (each[1] or each[4] or not each[0][-1].isdigit()) for each in found)
+    for cell in column.distinct[:SAMPLE_CELLS]:
+        angle = _ANGLE.fullmatch(cell)
+        if angle and (angle["before"] or angle["minutes"] or not cell[-1].isdigit()):
+            return True
+    return False
 
 
 def angles(column: Column) -> np.ndarray:
     """The cells as decimal degrees, negative to the south and the west."""
-    return column.spread([_degrees(cell, column) for cell in column.distinct], float)
+    degrees = []
+    for cell in column.distinct:
+        angle = _degrees(cell)
+        if angle is None:
+            raise column.error(cell, "is not an angle such as 40°59'43\"N or -40.995. Correct it.")
+        degrees.append(angle)
+    return column.spread(degrees, float)
 
 
-def _degrees(cell: str, column: Column) -> float:
-    if found := _ANGLE.fullmatch(cell):
-        before, sign, *texts, after = found.groups()
-        parts = [float(text.replace(",", ".")) for text in texts if text]
-        side = (before + after).upper()
-        in_range = all(part < 60 or (number and part == 60) for number, part in enumerate(parts[1:]))
-        negative = sign in ("-", "−")
-        if in_range and len(side) < 2 and not (negative and side in ("N", "E")) and not any(p % 1 for p in parts[:-1]):
-            return (-1 if negative or side in ("S", "W") else 1) * sum(p / 60.0**n for n, p in enumerate(parts))
-    raise column.error(cell, "is not an angle such as 40°59'43\"N or -40.995. Correct it.")
+def _degrees(cell: str) -> float | None:
+    """None if the cell is no angle, or contradicts itself."""
+    angle = _ANGLE.fullmatch(cell)
+    if angle is None:
+        return None
+    texts = angle.group("degrees", "minutes", "seconds")
+    parts = [float(text.replace(",", ".")) for text in texts if text]
+    _, minutes, seconds = (*parts, 0.0, 0.0)[:3]
+    has_early_fraction = any(part % 1 for part in parts[:-1])
+    if minutes >= 60 or seconds > 60 or has_early_fraction:  # seconds are often rounded up to 60
+        return None
+    side = (angle["before"] + angle["after"]).upper()
+    has_minus = angle["sign"] in ("-", "−")
+    if len(side) > 1 or (has_minus and side in ("N", "E")):
+        return None
+    degrees = sum(part / 60.0**place for place, part in enumerate(parts))
+    return -degrees if has_minus or side in ("S", "W") else degrees
 
 
-def with_wkt_points(table: Table) -> Table:
+def with_wkt_points(table: Table, options: Reading) -> Table:
     """The table with its column of well-known text as positions, if it has one."""
-    found = [column for column in table.columns if _holds_geometries(column)]
-    if not found:
+    geometry_columns = [column for column in table.columns if _holds_geometries(column)]
+    if not geometry_columns:
         return table
-    if len(found) > 1:
+    if len(geometry_columns) > 1:
         raise InputError(f"{table.source} has several columns of geometries. Keep the one with the positions.")
-    column = found[0]
-    parts = pd.Series(column.cells, dtype=object).str.extract(_POINT)
-    given = set(column.distinct)
-    for cell in column.cells[parts[2].isna()]:
-        if cell in given and "EMPTY" not in cell.upper():
-            raise column.error(cell, "is not a point, and only points can be read as positions.")
-    if len(codes := parts[0].dropna().unique()) > 1:
+    geometries = geometry_columns[0]
+    points = pd.Series(geometries.cells, dtype=object).str.extract(_POINT)
+    filled = set(geometries.distinct)
+    for cell in geometries.cells[points["x"].isna()]:
+        if cell in filled and "EMPTY" not in cell.upper():
+            raise geometries.error(cell, "is not a point, and only points can be read as positions.")
+    codes = points["code"].dropna().unique()
+    if len(codes) > 1:
         raise InputError(f"The points of {table.source} are in several reference systems. Transform them to one.")
-    parts.loc[parts[1].str.upper() == "M", 4] = np.nan
-    others = replace(table, columns=[each for each in table.columns if each is not column])
-    return with_positions(others, parts[[2, 3, 4]].to_numpy(float).T, f"EPSG:{codes[0]}" if len(codes) else None)
+    points.loc[points["kind"].str.upper() == "M", "z"] = np.nan  # the third number of a POINT M is no height
+    x, y, z = points[["x", "y", "z"]].to_numpy(float).T
+    crs = system(f"EPSG:{codes[0]}") if len(codes) else None
+    others = replace(table, columns=[column for column in table.columns if column is not geometries])
+    return with_position_columns(others, Positions(x, y, z, crs), options)
 
 
 def _holds_geometries(column: Column) -> bool:
-    return column.is_text and column.plain is None and any(map(_GEOMETRY.match, column.distinct[:20]))
+    return column.is_text and column.ready_values is None and any(map(_GEOMETRY.match, column.distinct[:20]))
