@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import itertools
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -22,12 +23,19 @@ from fieldblup.linalg.conjugate_gradients import MOST_STEPS, conjugate_gradients
 DRAWS = 16
 """Simulated errors in one set. They give only what other time steps add to a gap's variance."""
 _SETTLED = 2.0
-"""A simulation ends when each gap's last move, squared and relative to its errors, is below this over the iterations
-and over the steps of the longest gap. Hardly any standard error then lacks a tenth."""
-_RUN = 10
-"""The least steps that are counted for the longest gap."""
+"""A simulation ends when every gap's squared relative move, times the iterations so far and the steps of the longest
+gap, is below this. Hardly any standard error is then a tenth too small."""
+_SHORTEST_COUNTED = 10
+"""In that rule the longest gap counts as at least so many steps."""
 _SINGLE = 1e7
 """The condition number up to which single precision serves. It then moves no standard error by 1%."""
+
+
+class _Simulated(NamedTuple):
+    """Right sides b whose covariance is Q_gg, and the errors Q_gg⁻¹b; a row for each draw."""
+
+    errors: Array
+    right: Array
 
 
 class Gaps:
@@ -35,26 +43,40 @@ class Gaps:
 
     def __init__(self, modes: Modes, cells: Array, direct: bool, tolerance: float | None = None) -> None:
         """Q_gg is factorised whole if `direct`. Otherwise iterations stop at a `tolerance`, by default at rounding."""
-        self._modes, self.cells, self.direct, self._tolerance = modes, cells, direct, tolerance
-        self._rough = modes if direct else modes.single()
-        times, sites = np.divmod(cells, modes.shape[1])
-        starts = [0][: len(cells)] if direct else np.unique(times, return_index=True)[1]
-        self._runs = [slice(*ends) for ends in itertools.pairwise([*starts, len(cells)])]
-        self._blocks = [self._inverted(times[run], sites[run]) for run in self._runs]
-        if self._rough is not modes and not self._condition() < _SINGLE:
-            self._rough = modes
-            self._blocks = [self._inverted(times[run], sites[run]) for run in self._runs]
-        self._sets: list[tuple[Array, Array]] = []
+        self.cells = cells
+        self.direct = direct
+        self._modes = modes
+        self._tolerance = tolerance
+        self._times, self._sites = np.divmod(cells, modes.shape[1])
+        _, starts = np.unique(self._times, return_index=True)
+        if direct:
+            starts = starts[:1]
+        self._runs = [slice(start, stop) for start, stop in itertools.pairwise([*starts, len(cells)])]
+        """The gaps of each block: all if `direct`, or else those of one time step."""
+        self._quick_modes = modes if direct else modes.single()
+        """In single precision where that serves."""
+        self._blocks = [self._inverted(run) for run in self._runs]
+        if self._quick_modes is not modes and not self._condition() < _SINGLE:
+            self._quick_modes = modes
+            self._blocks = [self._inverted(run) for run in self._runs]
+        self._sets: list[_Simulated] = []
+
+    @cached_property
+    def _longest_gap(self) -> int:
+        """The most consecutive steps that are missing at one site."""
+        by_site = np.sort(self._sites * (self._modes.shape[0] + 1) + self._times)
+        _, lengths = np.unique(by_site - np.arange(len(by_site)), return_counts=True)  # equal within a run
+        return int(lengths.max())
 
     def _condition(self) -> float:
-        """About that of Q_gg, or that of Q if it is less."""
-        largest = max(float(one.trace()) for one in self._blocks) * _longest_run(self.cells, self._modes.shape)
-        return min(largest * self._modes.norm, self._modes.condition)
+        """About the condition number of Q_gg, or that of Q if it is less."""
+        norm_of_inverse = max(float(block.trace()) for block in self._blocks) * self._longest_gap
+        return min(norm_of_inverse * self._modes.norm, self._modes.condition)
 
-    def _inverted(self, times: Array, sites: Array) -> Array:
-        """The inverse of the block LLᵀ of Q on some cells, or L⁻¹ if that is the only block."""
-        for modes in (self._rough, self._modes):
-            block = modes.at(times, sites).T
+    def _inverted(self, run: slice) -> Array:
+        """The inverse of the block LLᵀ of Q on some gaps, or L⁻¹ if `direct`."""
+        for modes in (self._quick_modes, self._modes):
+            block = modes.at(self._times[run], self._sites[run]).T
             factorise, invert = scipy.linalg.get_lapack_funcs(("potrf", "trtri"), [block])
             upper, failed = factorise(block, overwrite_a=True)
             if not failed:
@@ -63,57 +85,61 @@ class Gaps:
         raise SolverError(f"The covariance of the series' gaps is singular. {CURE}")
 
     def _by_blocks(self, rows: Array) -> Array:
+        """The inverse of the blocks times each row. That is Q_gg⁻¹ if `direct`, and else the preconditioner."""
         if self.direct:
             return np.asarray(rows @ self._blocks[0].T @ self._blocks[0])
-        rough = rows.astype(self._rough.dtype, copy=False)
-        out = np.empty_like(rough)
+        converted = rows.astype(self._quick_modes.dtype, copy=False)
+        out = np.empty_like(converted)
         for run, inverse in zip(self._runs, self._blocks, strict=True):
-            np.matmul(rough[:, run], inverse, out=out[:, run])
+            np.matmul(converted[:, run], inverse, out=out[:, run])
         return out.astype(rows.dtype, copy=False)
 
     def grids(self, rows: Array, dtype: DTypeLike = float) -> Array:
-        """With 0 at the observed cells."""
+        """Rows over the gaps, as grids with 0 at the observed cells."""
         grids: Array = np.zeros((len(rows), self._modes.shape[0] * self._modes.shape[1]), dtype=dtype)
         for grid, row in zip(grids, rows, strict=True):
             grid[self.cells] = row
         return grids.reshape(len(rows), *self._modes.shape)
 
-    def _picked(self, grids: Array) -> Array:
+    def _at_gaps(self, grids: Array) -> Array:
         return grids.reshape(len(grids), -1).take(self.cells, axis=1)
 
-    def _times(self, rows: Array) -> Array:
+    def _product(self, rows: Array) -> Array:
         """Q_gg times each row, in the rows' own precision."""
-        modes = self._modes if rows.dtype == float else self._rough
-        return self._picked(modes.solve(self.grids(rows, modes.dtype)))
+        modes = self._modes if rows.dtype == float else self._quick_modes
+        return self._at_gaps(modes.solve(self.grids(rows, modes.dtype)))
 
     def solved(self, grids: Array) -> tuple[Array, Array]:
         """For grids with 0 in the gaps: the same with the simple kriging of the gaps there, and Q times that."""
-        if len(self.cells) and self._tolerance and not self.direct:
-            return self._roughly(grids, self._tolerance)
-        if len(self.cells):
-            right, scale = -self._picked(self._modes.solve(grids)), abs(grids).max(axis=(1, 2))
-            if self.direct:
-                found = self._by_blocks(right)
-                found += self._by_blocks(right - self._times(found))
-            else:
-                found = conjugate_gradients(self._times, right, self._by_blocks, scale, preconditioned=True)
-            grids = grids + self.grids(found)
-        return grids, self._modes.solve(grids)
+        if not len(self.cells):
+            return grids, self._modes.solve(grids)
+        if self._tolerance and not self.direct:
+            return self._solved_roughly(grids, self._tolerance)
+        right = -self._at_gaps(self._modes.solve(grids))
+        if self.direct:
+            in_gaps = self._by_blocks(right)
+            in_gaps += self._by_blocks(right - self._product(in_gaps))  # one step of refinement
+        else:
+            scale = abs(grids).max(axis=(1, 2))
+            in_gaps = conjugate_gradients(self._product, right, self._by_blocks, scale, preconditioned=True)
+        filled = grids + self.grids(in_gaps)
+        return filled, self._modes.solve(filled)
 
-    def _roughly(self, grids: Array, tolerance: float) -> tuple[Array, Array]:
+    def _solved_roughly(self, grids: Array, tolerance: float) -> tuple[Array, Array]:
         """Iterations in single precision correct a guess, until the misfit in double precision agrees with them."""
-        filled, scale = grids + self.grids(self._guess(grids)), abs(grids).max(axis=(1, 2))[:, None]
-        for kind in (self._rough.dtype, self._rough.dtype, float, float):
+        filled = grids + self.grids(self._guess(grids))
+        scale = abs(grids).max(axis=(1, 2))[:, None]
+        allowed = np.full(len(grids), tolerance)
+        for dtype in (self._quick_modes.dtype, self._quick_modes.dtype, float, float):
             dual = self._modes.solve(filled)
-            right = (-self._picked(dual) / np.where(scale > 0, scale, 1.0)).astype(kind)
+            right = (-self._at_gaps(dual) / np.where(scale > 0, scale, 1.0)).astype(dtype)
             if abs(self._by_blocks(right)).max() <= 2 * tolerance:
                 return filled, dual
-            found, allowed = np.zeros_like(right), np.full(len(right), tolerance)
-            for _ in itertools.islice(
-                iterations(self._times, self._by_blocks, found, right, allowed, True), MOST_STEPS
-            ):
+            correction = np.zeros_like(right)
+            steps = iterations(self._product, self._by_blocks, correction, right, allowed, preconditioned=True)
+            for _ in itertools.islice(steps, MOST_STEPS):
                 pass
-            filled += self.grids(found * scale)
+            filled += self.grids(correction * scale)
         raise SolverError(f"Conjugate gradients did not converge on the gaps of the series. {CURE}")
 
     def _guess(self, grids: Array) -> Array:
@@ -123,54 +149,54 @@ class Gaps:
         for _ in range(3):
             by_site = (grids.sum(axis=1) - by_step @ present) / present.sum(axis=0).clip(1)
             by_step = (grids.sum(axis=2) - by_site @ present.T) / present.sum(axis=1).clip(1)
-        times, sites = np.divmod(self.cells, present.shape[1])
-        return np.asarray(by_step[:, times] + by_site[:, sites])
+        return np.asarray(by_step[:, self._times] + by_site[:, self._sites])
 
-    def _simulated(self, k: int) -> tuple[Array, Array]:
-        """A seeded set of errors x = Q_gg⁻¹b, and the right sides b, whose covariance is Q_gg."""
-        while len(self._sets) <= k:
-            right = self._picked(self._rough.draw(DRAWS, np.random.default_rng(len(self._sets))))
-            found = self._by_blocks(right) if self.direct else np.zeros_like(right)
-            if not self.direct:
-                self._settle(found, right)
-            self._sets.append((found, right))
-        return self._sets[k]
+    def _simulated(self, number: int) -> _Simulated:
+        """The set of errors with this number, which is its seed."""
+        while len(self._sets) <= number:
+            rng = np.random.default_rng(len(self._sets))
+            right = self._at_gaps(self._quick_modes.draw(DRAWS, rng))
+            errors = self._by_blocks(right) if self.direct else self._settled(right)
+            self._sets.append(_Simulated(errors, right))
+        return self._sets[number]
 
-    def _settle(self, found: Array, right: Array) -> None:
-        """Iterate until the errors hardly move at any gap.
+    def _settled(self, right: Array) -> Array:
+        """Q_gg⁻¹ times the rows, by iterating until the errors hardly move at any gap.
 
         Those deep in a long gap grow last and by many small steps, since each iteration reaches one time step further.
         """
-        before, longest = found.copy(), _longest_run(self.cells, self._modes.shape)
-        steps = iterations(self._times, self._by_blocks, found, right.copy(), np.zeros(DRAWS))
+        errors = np.zeros_like(right)
+        move = np.zeros_like(right)
+        longest = max(self._longest_gap, _SHORTEST_COUNTED)
+        steps = iterations(self._product, self._by_blocks, errors, right.copy(), np.zeros(DRAWS))
         for count, _ in enumerate(itertools.islice(steps, MOST_STEPS), 1):
-            before -= found
-            moved = (np.einsum("rg,rg->g", before, before) / np.einsum("rg,rg->g", found, found)).max()
-            if moved * count * max(longest, _RUN) <= _SETTLED:
-                return
-            before[:] = found
+            move -= errors
+            relative_squares = np.einsum("rg,rg->g", move, move) / np.einsum("rg,rg->g", errors, errors)
+            if relative_squares.max() * count * longest <= _SETTLED:
+                break
+            move[:] = errors  # from which the next ones are subtracted
+        return errors
 
     @cached_property
     def variances(self) -> Array:
         """The diagonal of Q_gg⁻¹: that within a block is exact, and what the other blocks add to it is simulated."""
         if self.direct:
-            return np.asarray(np.einsum("ij,ij->j", self.root(None), self.root(None)))
-        (errors, right), within = self._simulated(0), np.concatenate([one.diagonal() for one in self._blocks])
-        return np.asarray(within + np.square(errors - self._by_blocks(right), dtype=float).mean(axis=0))
+            root = self.root(None)
+            return np.asarray(np.einsum("ij,ij->j", root, root))
+        errors, right = self._simulated(0)
+        within_blocks = np.concatenate([block.diagonal() for block in self._blocks])
+        return np.asarray(within_blocks + np.square(errors - self._by_blocks(right), dtype=float).mean(axis=0))
 
     def root(self, sets: int | None) -> Array:
         """Rows X with XᵀX = Q_gg⁻¹: on average for so many sets of simulated errors, or for None exactly."""
         if sets is None:
             return self._blocks[0] if self._blocks else np.zeros((0, 0))
-        return np.asarray(np.concatenate([self._simulated(k)[0] for k in range(sets)]) / np.sqrt(sets * DRAWS))
+        errors = np.concatenate([self._simulated(number).errors for number in range(sets)])
+        return np.asarray(errors / np.sqrt(sets * DRAWS))
 
     @property
     def log_determinant(self) -> float | None:
-        return -2 * sum(float(np.log(root.diagonal()).sum()) for root in self._blocks) if self.direct else None
-
-
-def _longest_run(cells: Array, shape: tuple[int, ...]) -> int:
-    """The most consecutive steps that some cells take at one site."""
-    times, sites = np.divmod(cells, shape[1])
-    by_site = np.sort(sites * (shape[0] + 1) + times)
-    return int(np.unique(by_site - np.arange(len(cells)), return_counts=True)[1].max())
+        """That of Q_gg, which is known only if `direct`."""
+        if not self.direct:
+            return None
+        return -2 * sum(float(np.log(root.diagonal()).sum()) for root in self._blocks)

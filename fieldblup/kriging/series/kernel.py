@@ -34,31 +34,38 @@ class SeriesKernel:
         """For a kernel that has a term which leaves out time or space, and whichever coordinate can serve as time."""
         if all(set(term.names) == set(kernel.coordinates) for term in kernel.terms):
             return None
-        return next(filter(None, (cls.along(kernel, name) for name in reversed(kernel.coordinates))), None)
+        for name in reversed(kernel.coordinates):
+            if series := cls.along(kernel, name):
+                return series
+        return None
 
     @classmethod
     def along(cls, kernel: Kernel, time: str) -> SeriesKernel | None:
-        """None if the kernel is not of this form."""
+        """With the given coordinate as time; None if the kernel is not of this form."""
         space = tuple(name for name in kernel.coordinates if name != time)
         spatial: tuple[Factor, ...] = ()
         temporal: list[list[Term]] = [[], [], []]
         pattern: list[Term] = []
+        # The terms with time come first, so that it is one of them that decides what C is.
         for term in sorted(kernel.terms, key=lambda term: time not in term.names):
-            if any(time in f.names and len(f.names) > 1 and not f.white for f in term.factors):
+            with_time = [factor for factor in term.factors if time in factor.names]
+            if any(len(factor.names) > 1 and not factor.white for factor in with_time):
                 return None
-            in_time = tuple(Nugget(time) if f.white else f for f in term.factors if time in f.names)
-            in_space = tuple(f for f in term.factors if f.names != (time,))
+            in_space = tuple(factor for factor in term.factors if factor.names != (time,))
+            can_be_c = not spatial or _same(spatial, in_space)
             if not in_space:
                 kind = SHARED
-            elif all(f.white for f in in_space) and set(space) <= set(term.names):
+            elif all(factor.white for factor in in_space) and set(space) <= set(term.names):
                 kind = OWN
-            elif time not in term.names and not _same(spatial or in_space, in_space):
+            elif can_be_c and not any(time in factor.names for factor in in_space):
+                kind = CORRELATED
+                spatial = in_space
+            elif not with_time:
                 pattern.append(term)
                 continue
-            elif any(time in f.names for f in in_space) or not _same(spatial or in_space, in_space):
-                return None
             else:
-                kind, spatial = CORRELATED, in_space
+                return None
+            in_time = tuple(Nugget(time) if factor.white else factor for factor in with_time)
             temporal[kind].append(Term(term.sill, in_time))
         return cls(time, space, spatial, temporal, pattern) if spatial else None
 
@@ -70,18 +77,28 @@ class SeriesKernel:
     @property
     def correlation(self) -> Kernel:
         """C."""
-        return Sum([Term(None, self.spatial)])
+        return _product(self.spatial)
 
     def in_time(self, a: Sites, b: Sites) -> list[Array]:
         """T₁, T₂, T₃ and, if there is an A, 11ᵀ, between some times, which broadcast."""
-        constant = [[Term(None, ())]] * bool(self.pattern)
-        return [Sum(terms or [Term(0.0, ())]).covariance(a, b) for terms in (*self.temporal, *constant)]
+        kernels: list[Kernel] = [Sum(terms or [Term(0.0, ())]) for terms in self.temporal]
+        if self.pattern:
+            kernels.append(_product(()))
+        return [kernel.covariance(a, b) for kernel in kernels]
 
     def in_space(self, a: Sites, b: Sites) -> list[Array]:
         """C, I, 11ᵀ and any A between some sites, which broadcast."""
-        plain = [[Term(None, part)] for part in (self.spatial, (Nugget(self.space),), ())]
-        return [Sum(terms).covariance(a, b) for terms in (*plain, self.pattern) if terms]
+        kernels = [self.correlation, _product((Nugget(self.space),)), _product(())]
+        if self.pattern:
+            kernels.append(Sum(self.pattern))
+        return [kernel.covariance(a, b) for kernel in kernels]
+
+
+def _product(factors: tuple[Factor, ...]) -> Kernel:
+    """With a variance of 1. The product of no factors is the constant."""
+    return Sum([Term(None, factors)])
 
 
 def _same(a: Sequence[Factor], b: Sequence[Factor]) -> bool:
-    return len(a) == len(b) and all(any(one is other or one == other for other in b) for one in a)
+    """Whether two products have the same factors, in any order."""
+    return len(a) == len(b) and all(factor in b for factor in a)
