@@ -168,7 +168,7 @@ def test_single_precision_serves_where_the_gaps_allow_it_whatever_the_pattern(mo
     field = model.condition(data, solver="series")
     ratios = (field.predict().standard_error / exact).values[np.isnan(values)]
     kriged = field._conditioned.stack.conditioned(0)[0].solver._kriged
-    assert kriged.modes.condition > 1e7 and kriged.gaps._rough.dtype == kind
+    assert kriged.modes.condition > 1e7 and kriged.gaps._quick_modes.dtype == kind
     assert abs(ratios.mean() - 1) < 0.03 and ratios.std() < 0.1
 
 
