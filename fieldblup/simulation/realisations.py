@@ -12,15 +12,18 @@ from fieldblup.measures.sites import Sites
 from fieldblup.simulation import drawing
 
 _LONGEST_RUN = 1000
+"""Each realisation has a generator of its own, which takes memory however small the field is."""
 
 
 def run_length(priors: Iterable[drawing.Prior]) -> int:
     """How many realisations are computed together within the memory budget."""
-    return max(1, min(limits.BLOCK // max([1, *(prior.cost for prior in priors)]), _LONGEST_RUN))
+    cost = max([1, *(prior.cost for prior in priors)])
+    return max(1, min(limits.BLOCK // cost, _LONGEST_RUN))
 
 
 def streams_for(seed: int, slice_number: int, numbers: Iterable[int]) -> drawing.Streams:
-    return [np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(slice_number, one))) for one in numbers]
+    seeds = [np.random.SeedSequence(seed, spawn_key=(slice_number, number)) for number in numbers]
+    return list(map(np.random.default_rng, seeds))
 
 
 @dataclass(frozen=True)
@@ -47,11 +50,14 @@ class Realisations:
 
         `prior` is joint over the problem's sites and the target, and `noise` is the variance of a new measurement.
         """
-        group, predictor = stack.groups[place[0]], stack.conditioned(place[0])[0]
-        channels, values = (*stack.problem.channels_of(group.observations), -1), group.values[place[1]]
+        group_number, row = place
+        group = stack.groups[group_number]
+        predictor = stack.conditioned(group_number)[0]
+        channels = stack.problem.channels_of(group.observations)
         for start in range(0, len(numbers), self.step):
             run = slice(start, start + self.step)
             streams = streams_for(self.seed, slice_number, numbers[run])
-            draws = prior.draw(streams)
-            drawn = drawing.conditioned(predictor, values, [draws[k] for k in channels], target, where, streams)
-            out[run] = drawn if noise is None else drawn + np.sqrt(noise) * drawing.normal(streams, drawn.shape[1:])
+            *at_channels, at_target = prior.draw(streams)
+            draws = [*(at_channels[channel] for channel in channels), at_target]
+            field = drawing.conditioned(predictor, group.values[row], draws, target, where, streams)
+            out[run] = field if noise is None else field + np.sqrt(noise) * drawing.normal(streams, field.shape[1:])

@@ -9,17 +9,19 @@ from scipy.linalg import lapack
 
 from fieldblup.errors import SolverError
 from fieldblup.kriging.axes.states import process_of
-from fieldblup.kriging.near.neighbourhoods import Neighbourhoods
-from fieldblup.kriging.near.vecchia import predecessors, whitening_rows
+from fieldblup.kriging.near.neighbours import Tree, embed, predecessors, renumbered
+from fieldblup.kriging.near.vecchia import whitening_rows
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.stacks import recurrence, times
 from fieldblup.measures.sites import Sites
 from fieldblup.model.kernels import Kernel
 
-NEIGHBOURS = 40
+_DRAW_NEIGHBOURS = 40
+"""The predecessors given which a site is drawn. No iteration corrects a draw, so they are more than a solver takes."""
 _JITTERS = (0.0, 1e-11, 1e-10, 1e-8, 1e-6, 1e-4)
+"""The shares of the variance that are added in turn, until a sequential draw is stable."""
 _CHECKED = 5000
-"""Sites at which a trial of the sequential draw is checked."""
+"""The sites at which a trial of the sequential draw is checked."""
 
 
 class Root(ABC):
@@ -42,7 +44,8 @@ class WhiteRoot(Root):
     name = "white"
 
     def __init__(self, kernel: Kernel, sites: Sites) -> None:
-        self.inputs, self._scale = sites.size, np.sqrt(kernel.diagonal(sites)).reshape(-1, 1)
+        self.inputs = sites.size
+        self._scale = np.sqrt(kernel.diagonal(sites)).reshape(-1, 1)
 
     def __call__(self, white: Array) -> Array:
         return np.asarray(self._scale * white)
@@ -59,9 +62,11 @@ class DenseRoot(Root):
         matrix /= scale
         matrix /= scale[:, None]
         lower, pivots, rank, _ = lapack.dpstrf(matrix.T, lower=True, overwrite_a=True)
-        for k in range(rank):
+        for k in range(rank):  # LAPACK leaves the upper triangle as it was
             lower[:k, k] = 0.0
-        self.inputs, self._place, self._scale = max(int(rank), 1), np.argsort(pivots), scale[:, None]
+        self.inputs = max(int(rank), 1)
+        self._place = np.argsort(pivots)
+        self._scale = scale[:, None]
         self._lower = lower if rank == sites.size else lower[:, : self.inputs].copy()
 
     def __call__(self, white: Array) -> Array:
@@ -74,24 +79,33 @@ class ChainRoot(Root):
     name = "markov"
 
     def __init__(self, kernel: Kernel, sites: Sites) -> None:
-        process, probe = process_of(kernel), sites[sites.names[0]]
+        process = process_of(kernel)
         assert process is not None
-        knots, knot = np.unique(probe.at, return_inverse=True)
-        transition, spread = process.step(knots[:-1], knots[1:])
-        spread = np.concatenate([process.marginal(knots[:1]), spread])
-        scale = np.sqrt(np.maximum(np.einsum("kii->ki", spread), 0.0))[..., None]
-        safe = np.where(scale > 0, scale, 1.0)  # scaling keeps the root accurate however short a step is
-        values, vectors = np.linalg.eigh(spread / safe / safe.mT)
-        kicks = scale * times(vectors * np.sqrt(np.maximum(values, 0.0))[:, None, :], vectors.mT)
-        transition = np.concatenate([np.zeros_like(spread[:1]), transition])
+        functionals = sites[sites.names[0]]
+        knots, knot_of_site = np.unique(functionals.at, return_inverse=True)
+        transition, step_noise = process.step(knots[:-1], knots[1:])
+        step_noise = np.concatenate([process.marginal(knots[:1]), step_noise])
+        transition = np.concatenate([np.zeros_like(step_noise[:1]), transition])
         # In the layout that a pickle gives them, so that a worker rounds alike.
-        self._kicks, self._transition = np.ascontiguousarray(kicks), np.ascontiguousarray(transition)
-        self.inputs, self._rows = len(knots) * process.size, knot * process.size + probe.order
-        self._units = np.reshape(process.units[probe.order] * kernel.terms[0].sill ** 0.5, (-1, 1))
+        self._noise_roots = np.ascontiguousarray(_stacked_roots(step_noise))
+        self._transition = np.ascontiguousarray(transition)
+        self.inputs = len(knots) * process.size
+        self._rows = knot_of_site * process.size + functionals.order
+        self._units = np.reshape(process.units[functionals.order] * kernel.terms[0].sill ** 0.5, (-1, 1))
 
     def __call__(self, white: Array) -> Array:
-        states = recurrence(self._transition, times(self._kicks, white.reshape(*self._kicks.shape[:2], -1)))
+        by_knot = white.reshape(*self._noise_roots.shape[:2], -1)
+        states = recurrence(self._transition, times(self._noise_roots, by_knot))
         return np.asarray(states.reshape(white.shape)[self._rows] * self._units)
+
+
+def _stacked_roots(covariances: Array) -> Array:
+    """A root of each small matrix, from that of its correlations, which is accurate however short a step is."""
+    deviations = np.sqrt(np.maximum(np.einsum("kii->ki", covariances), 0.0))[..., None]
+    divisors = np.where(deviations > 0, deviations, 1.0)
+    values, vectors = np.linalg.eigh(covariances / divisors / divisors.mT)
+    roots = times(vectors * np.sqrt(np.maximum(values, 0.0))[:, None, :], vectors.mT)
+    return np.asarray(deviations * roots)
 
 
 class SequentialRoot(Root):
@@ -103,18 +117,21 @@ class SequentialRoot(Root):
     name = "sequential"
 
     def __init__(self, kernel: Kernel, sites: Sites, start: Root | None = None, first: Sequence[int] | Array = ()):
-        self._start, self._first = start, np.asarray(first, dtype=np.intp)
+        self._start = start
+        self._first = np.asarray(first, dtype=np.intp)
         self._later = np.random.default_rng(0).permutation(np.delete(np.arange(sites.size), self._first))
         self.inputs = len(self._later) + (start.inputs if start else 0)
         order = np.concatenate([self._first, self._later])
-        near = predecessors(kernel.embed(sites)[order], np.arange(len(first), sites.size), NEIGHBOURS)
-        near, variance = np.where(near >= 0, order[near], -1), np.broadcast_to(kernel.diagonal(sites), sites.shape)
-        self._varies = variance[:, None] > 0
+        ranks = predecessors(embed(kernel, sites)[order], np.arange(len(first), sites.size), _DRAW_NEIGHBOURS)
+        near = renumbered(ranks, order)
+        variance = np.broadcast_to(kernel.diagonal(sites), sites.shape)
+        self._has_variance = variance[:, None] > 0
         for jitter in _JITTERS:
-            rows = whitening_rows(kernel, sites, jitter * variance, self._later, near)[0]
+            rows, _ = whitening_rows(kernel, sites, jitter * variance, self._later, near)
             rows.eliminate_zeros()
-            self._pull, self._lower = rows[:, self._first], rows[:, self._later].tocsc()
-            if self._is_stable(Neighbourhoods(kernel, sites, jitter * variance)):
+            self._on_first = rows[:, self._first]
+            self._on_later = rows[:, self._later].tocsc()  # lower triangular
+            if self._is_stable(kernel, sites, jitter * variance):
                 break
         else:
             raise SolverError(
@@ -123,22 +140,28 @@ class SequentialRoot(Root):
             )
         self.notes = [
             f"The realisations are approximate: the sites are too many for an exact draw, so each was drawn given its "
-            f"{NEIGHBOURS} nearest predecessors. Their mean is the prediction, and noise-free data are honoured."
+            f"{_DRAW_NEIGHBOURS} nearest predecessors. Their mean is the prediction, and noise-free data are honoured."
         ]
         if jitter:
             self.notes.append(f"The kernel is so smooth that the draw needed a jitter of {jitter:g} of the variance.")
 
-    def _is_stable(self, near: Neighbourhoods) -> bool:
-        """Whether a trial draw is as smooth as its kernel. Under a very smooth one, rounding grows site by site."""
-        trial, some = self(np.random.default_rng(0).standard_normal((self.inputs, 1)))[:, 0], self._later[-_CHECKED:]
-        others = near.nearest(near.kernel.embed(near.sites.take(some)), NEIGHBOURS // 2)[1:]
-        surprise = whitening_rows(near.kernel, near.sites, near.noise, some, others)[0] @ trial
-        return bool(np.mean(surprise**2) < 1.5 + 10 / len(some) ** 0.5)
+    def _is_stable(self, kernel: Kernel, sites: Sites, noise: Array) -> bool:
+        """Whether a trial draw is as smooth as its kernel. Under a very smooth one, rounding grows site by site.
+
+        The last sites are whitened given their nearest others. The mean square should be 1, up to sampling.
+        """
+        trial = self(np.random.default_rng(0).standard_normal((self.inputs, 1)))[:, 0]
+        checked = self._later[-_CHECKED:]
+        count = min(_DRAW_NEIGHBOURS // 2, sites.size)
+        with_itself = Tree.of(kernel, sites).nearest(embed(kernel, sites.take(checked)), count).neighbours
+        rows, _ = whitening_rows(kernel, sites, noise, checked, with_itself[1:])
+        return bool(np.mean((rows @ trial) ** 2) < 1.5 + 10 / len(checked) ** 0.5)
 
     def __call__(self, white: Array) -> Array:
-        out, kicks = np.empty((len(self._varies), white.shape[1])), white[: len(self._later)]
+        out = np.empty((len(self._has_variance), white.shape[1]))
+        right = white[: len(self._later)]
         if self._start is not None:
             out[self._first] = self._start(white[len(self._later) :])
-            kicks = kicks - self._pull @ out[self._first]
-        out[self._later] = scipy.sparse.linalg.spsolve_triangular(self._lower, kicks)
-        return np.asarray(out * self._varies)
+            right = right - self._on_first @ out[self._first]
+        out[self._later] = scipy.sparse.linalg.spsolve_triangular(self._on_later, right)
+        return np.asarray(out * self._has_variance)
