@@ -1,7 +1,7 @@
 """Kriging with error bars for labelled data."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from fieldblup import accessor as accessor  # registers `.blup` on xarray objects
 from fieldblup.errors import FieldblupWarning, InputError, SolverError
@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from fieldblup.labelled.variograms.table import Variogram
     from fieldblup.labelled.variograms.views import variogram_cloud, variogram_map, variogram_surface
     from fieldblup.regressor import KrigingRegressor as KrigingRegressor
+    from fieldblup.report.page import write_report
 
 __version__ = "0.2.0"
 
@@ -59,6 +60,7 @@ _ON_FIRST_USE = {
     "variogram_map": "fieldblup.labelled.variograms.views",
     "variogram_surface": "fieldblup.labelled.variograms.views",
     "write": "fieldblup.io",
+    "write_report": "fieldblup.report.page",
 }
 
 __all__ = [
@@ -108,10 +110,11 @@ __all__ = [
     "variogram_map",
     "variogram_surface",
     "write",
+    "write_report",
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name == "plot":
         return import_module("fieldblup.plot")
     if name in _ON_FIRST_USE:

@@ -9,7 +9,13 @@ _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message names the cause and the way out."""
+    """Input that cannot be used. The message names the cause and the way out.
+
+    It names an option as Python does, in backticks, and a command shows the flag instead.
+    """
+
+    on_command_line: str | None = None
+    """The message for a command, where the way out differs by more than the names of options."""
 
 
 class SolverError(InputError):
@@ -18,6 +24,13 @@ class SolverError(InputError):
 
 class FieldblupWarning(UserWarning):
     """A result that deserves a second look."""
+
+
+def refusal(cause: str, *, python: str, command: str) -> InputError:
+    """An error whose way out is another one on the command line than in Python."""
+    error = InputError(f"{cause} {python}")
+    error.on_command_line = f"{cause} {command}"
+    return error
 
 
 def warn(message: str) -> None:

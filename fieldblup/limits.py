@@ -12,6 +12,12 @@ LEAVE_ONE_OUT = 2**30
 EAGER_CELLS = 500_000_000
 """Cells of a result that is not chunked: 8 GB for both outputs."""
 
+SAMPLED_CELLS = 125_000_000
+"""Targets at which a covariate or a mask is sampled from a raster, which is done in memory."""
+
+TRANSFORMED_CELLS = 25_000_000
+"""Targets that are transformed to another reference system, which is done in memory."""
+
 AXIS_POINTS = 100_000_000
 """Points along one axis of a target grid given by a step or a refinement."""
 

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from fieldblup.calls.call import Call
+from fieldblup.calls.options import CallOptions, as_model
 from fieldblup.errors import InputError, listed
-from fieldblup.labelled.auto.automatic import auto_model
-from fieldblup.labelled.field import Field
 from fieldblup.labelled.model import Model
-from fieldblup.labelled.options import Solving
+from fieldblup.labelled.options import Modelling, Solving
 from fieldblup.labelled.targets.outputs import PREDICTION, STANDARD_ERROR
 from fieldblup.linalg.arrays import Array
 from fieldblup.model.kernels import Kernel
+from fieldblup.model.transforms import TransformLike
 from fieldblup.model.trend import covariate_names
 
 try:
@@ -35,8 +37,10 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     model : Model or Kernel, optional
         What it leaves open is fitted. A DataFrame's columns are matched to its coordinates and covariates by name, and
         an array's in order. Without it, every column is a coordinate, and `auto_model` chooses.
-    neighbours, radius, min_neighbours, sectors : optional
+    neighbours, radius, min_neighbours, sectors, solver : optional
         As in `Model.condition`.
+    transform, scale : optional
+        As in `auto_model`. By default a `model` keeps its own, and a chosen one has no transform.
 
     Attributes
     ----------
@@ -58,32 +62,46 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         radius: float | None = None,
         min_neighbours: int | None = None,
         sectors: int | None = None,
+        solver: str = "auto",
+        transform: TransformLike = None,
+        scale: str | None = "auto",
     ) -> None:
         self.model = model
         self.neighbours = neighbours
         self.radius = radius
         self.min_neighbours = min_neighbours
         self.sectors = sectors
+        self.solver = solver
+        self.transform = transform
+        self.scale = scale
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Choose or complete the model, and condition it."""
-        X, y = validate_data(self, X, y, dtype=float, y_numeric=True, ensure_min_samples=2 if self.model is None else 1)
-        model = Model(self.model) if isinstance(self.model, Kernel) else self.model
-        if not isinstance(model, Model | None):
-            raise InputError(f"`model` must be a Model, a kernel or None, not {type(model).__name__}.")
+        least = 2 if self.model is None else 1
+        rows, values = validate_data(self, X, y, dtype=float, y_numeric=True, ensure_min_samples=least)
+        model = as_model(self.model)
         self._names = self._names_for(model)
-        data = xr.DataArray(y.astype(float), self._coords(X), "_row")
-        solving = Solving.among(self.get_params(deep=False))
-        self.field_ = Field((model or auto_model(data, self._names))._fitted_layout(data, None, None, solving))
+        data = xr.DataArray(values.astype(float), self._coords(rows), "_row")
+
+        parameters = self.get_params(deep=False)
+        if model is not None and self.transform is None:
+            del parameters["transform"]
+        along = tuple(self._names) if model is None else None
+        options = CallOptions(model, along, modelling=Modelling.among(parameters), solving=Solving.among(parameters))
+        call = Call.of(data, None, {}, options)
+        if model is None:  # chosen apart, so that no solver is picked for targets that are not known yet
+            call = Call.of(data, None, {}, CallOptions(call.model(), solving=options.solving))
+        self.field_ = call.field()
         self.model_ = self.field_.model
         return self
 
-    def predict(self, X: Any, return_std: bool = False) -> Array | tuple[Array, Array]:
+    def predict(self, X: ArrayLike, return_std: bool = False) -> Array | tuple[Array, Array]:
         """The prediction, and with `return_std` its standard error, which leaves out the model's noise."""
         check_is_fitted(self, "field_")
-        out = self.field_.predict(self._coords(validate_data(self, X, dtype=float, reset=False)), error=return_std)
-        mean = out[PREDICTION.name].values
-        return (mean, out[STANDARD_ERROR.name].values) if return_std else mean
+        rows = validate_data(self, X, dtype=float, reset=False)
+        result = self.field_.predict(self._coords(rows), error=return_std)
+        mean = result[PREDICTION.name].values
+        return (mean, result[STANDARD_ERROR.name].values) if return_std else mean
 
     def _names_for(self, model: Model | None) -> list[str]:
         given = list(getattr(self, "feature_names_in_", ()))
@@ -95,5 +113,5 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             raise InputError(f"The model needs the columns {listed(names)}, but X has {has}.")
         return given or names
 
-    def _coords(self, X: Array) -> dict[str, Any]:
+    def _coords(self, X: Array) -> dict[str, tuple[str, Array]]:
         return {name: ("_row", np.array(column)) for name, column in zip(self._names, X.T, strict=True)}

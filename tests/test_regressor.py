@@ -16,7 +16,7 @@ import fieldblup as fb
 def test_it_passes_scikit_learns_checks(monkeypatch):
     """With a quick stand-in for the choice of a model; benchmarks/gstat.py runs them with the real one."""
     monkeypatch.setattr(
-        "fieldblup.regressor.auto_model", lambda data, names: fb.Model(fb.Gaussian(names, 3), noise=0.1)
+        "fieldblup.calls.call.Call.model", lambda call: fb.Model(fb.Gaussian(call.frame.along, 3), noise=0.1)
     )
     check_estimator(fb.KrigingRegressor())
 

@@ -1,20 +1,23 @@
-"""The `fieldblup` command."""
+"""The `fieldblup` command. It parses, calls and prints; whatever decides a result is in `calls` and below.
+
+`commands` has the commands, `options` and `flags` their options, `job` turns files and texts into a `Call`, and
+`outputs` writes what that gives.
+"""
 
 import atexit
 import gc
 import signal
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
-from typing import Any
 
 import click
 
 from fieldblup import __version__
 from fieldblup.cli import commands
-from fieldblup.cli.distribution import with_joined_numbers
+from fieldblup.cli.flags import in_flags, with_joined_numbers
 from fieldblup.errors import FieldblupWarning, InputError
 
 
@@ -26,16 +29,22 @@ class _Program(click.Group):
     """Reports bad input in one line, with exit status 2."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        ctx.meta[commands.ARGUMENTS] = list(args)
+        ctx.meta[commands.WORDS] = list(args)
         return super().parse_args(ctx, with_joined_numbers(args))
 
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> object:
+        def reworded(message: str) -> str:
+            return in_flags(message, self.commands.get(ctx.invoked_subcommand or ""))
+
+        shown = ctx.meta.setdefault(commands.WARNINGS, [])
         try:
-            with _plain_warnings(ctx.meta.setdefault(commands.WARNINGS, [])), _exit_on_terminate(), _few_collections():
+            with _plain_warnings(shown, reworded), _exit_on_terminate(), _few_collections():
                 return super().invoke(ctx)
         except BrokenPipeError:
             raise
-        except (InputError, OSError) as error:
+        except InputError as error:
+            raise _Refusal(reworded(error.on_command_line or str(error))) from error
+        except OSError as error:
             raise _Refusal(str(error)) from error
         except (MemoryError, BrokenExecutor) as error:
             raise click.ClickException(
@@ -44,13 +53,14 @@ class _Program(click.Group):
 
 
 @contextmanager
-def _plain_warnings(seen: list[str]) -> Iterator[None]:
+def _plain_warnings(seen: list[str], reworded: Callable[[str], str]) -> Iterator[None]:
     """Show each warning once, as a line without source code, and keep it in `seen`."""
 
     def show(message: object, *_: object, **__: object) -> None:
-        if str(message) not in seen:
-            seen.append(str(message))
-            click.echo(f"Warning: {message}", err=True)
+        text = reworded(str(message))
+        if text not in seen:
+            seen.append(text)
+            click.echo(f"Warning: {text}", err=True)
 
     with warnings.catch_warnings(action="always", category=FieldblupWarning):
         warnings.showwarning = show

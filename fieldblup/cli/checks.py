@@ -1,27 +1,23 @@
 """Outputs that are refused before any work: those that would replace an input, or cannot be written."""
 
-import importlib
 import itertools
 import math
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 
 from fieldblup import atomic
-from fieldblup.cli.job import Job
-from fieldblup.cli.options import Output
-from fieldblup.cli.outputs import asked, target_sizes
+from fieldblup.calls.call import Call
+from fieldblup.cli.job import Arguments
+from fieldblup.cli.options import Delivery
 from fieldblup.errors import InputError
 from fieldblup.io import formats
-from fieldblup.io.options import Writing
-from fieldblup.io.writing import check_output
-
-_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+from fieldblup.labelled.targets.outputs import asked_for
 
 
 def check_apart(outputs: Iterable[Path | None], inputs: Iterable[str | Path | None]) -> None:
     """Refuse, even on request, to replace what the command reads, a folder that holds it, or a part of it."""
-    sources = [file for each in inputs if each for file in _existing(Path(each), read=True)]
+    sources = [file for name in inputs if name for file in _existing(Path(name), read=True)]
     for output in filter(None, outputs):
         for replaced, source in itertools.product(_existing(output, read=False), sources):
             if _holds(replaced, source) or _holds(source, replaced):
@@ -32,37 +28,32 @@ def check_apart(outputs: Iterable[Path | None], inputs: Iterable[str | Path | No
 
 
 def _existing(path: Path, read: bool) -> list[Path]:
-    return [each for each in formats.with_companions(path, read) if os.path.exists(each)]
+    return [file for file in formats.with_companions(path, read) if os.path.exists(file)]
 
 
 def _holds(outer: Path, inner: Path) -> bool:
     """Whether `inner` is `outer`, lies in it, or is reached through it."""
     ways = (inner.resolve(), Path(os.path.abspath(inner)))
-    return any(os.path.exists(each) and outer.samefile(each) for way in ways for each in (way, *way.parents))
+    return any(os.path.exists(step) and outer.samefile(step) for way in ways for step in (way, *way.parents))
 
 
-def check_picture(path: Path | None, overwrite: bool, suffixes: Sequence[str] = _PICTURES) -> None:
-    """Refuse, before any work, a picture or a page of pictures that cannot be written."""
-    if path is not None:
-        if path.suffix.lower() not in suffixes:
-            raise InputError(f"Cannot draw {path}. Give a name that ends in {', '.join(suffixes)}.")
-        atomic.check_free(path, overwrite)
-        try:
-            importlib.import_module("matplotlib.figure")
-        except ImportError as error:
-            raise InputError(f"Drawing {path} needs Matplotlib ({error}). Run: pip install matplotlib.") from error
-
-
-def check(path: Path, output: Output) -> formats.Format:
-    """Refuse, before any work, outputs that cannot be written."""
-    check_picture(output.plot, output.overwrite)
-    return check_output(path, Writing(output.overwrite, output.resume))
-
-
-def check_room(job: Job, path: Path, output: Output) -> None:
+def check_room(call: Call, path: Path, delivery: Delivery) -> None:
     """Refuse a map that the disk cannot hold, before a model is fitted and the tiles are planned."""
-    slices = math.prod(size for dim, size in job.found.first.sizes.items() if dim not in job.found.dims)
-    maps = 1 + output.error + sum(len(each) for each in asked(output).values() if isinstance(each, list))
-    cells = slices * math.prod(target_sizes(job).values()) * maps
-    if not output.compress and not output.resume:
-        atomic.check_space(path, cells * (4 if output.float32 else 8))
+    if delivery.compress or delivery.resume:
+        return
+    frame = call.frame
+    slices = math.prod(size for dim, size in frame.data.sizes.items() if dim not in frame.dims)
+    maps = sum(math.prod(output.shape) for output in asked_for(call.options.predicting))
+    cells = slices * call.targets.positions.data.size * maps
+    atomic.check_space(path, cells * (4 if delivery.float32 else 8))
+
+
+def check_for_regions(arguments: Arguments, delivery: Delivery) -> None:
+    """Refuse the options that are about maps."""
+    options = arguments.options
+    given = [*options.placing.given, *options.predicting.given]
+    given = [name for name in given if name not in ("error", "quantiles", "above")]
+    files = {"like": arguments.where.like, "cells": arguments.where.cells, "mask": arguments.mask}
+    given += [name for name, value in {**files, "plot": delivery.plot, "resume": delivery.resume}.items() if value]
+    if given:
+        raise InputError(f"--regions cannot be combined with {', '.join(f'`{name}`' for name in given)}.")

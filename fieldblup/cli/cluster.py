@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from fieldblup.errors import InputError
 from fieldblup.extras import require
@@ -11,7 +10,7 @@ _LOCAL = ("threads", "processes", "sync")
 
 
 @contextmanager
-def scheduler(choice: str | None) -> Iterator[Any]:
+def scheduler(choice: str | None) -> Iterator[object]:
     """One of Dask's local schedulers by name, or a client of the running cluster at an address."""
     if choice is None or choice in _LOCAL:
         yield choice

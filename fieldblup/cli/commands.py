@@ -4,28 +4,30 @@ import json
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import click
+import xarray as xr
 
 import fieldblup as fb
 from fieldblup import atomic, progress
-from fieldblup.accessor import filled
-from fieldblup.calls.gap_limits import check_limits
-from fieldblup.cli import checks, outputs, regions
-from fieldblup.cli.inputs import SeveralVariables, read_input
-from fieldblup.cli.job import Job, prepare
-from fieldblup.cli.options import PATH, Command, Distribution, Gaps, Method, Output, Source, Where, group, split
-from fieldblup.cli.report import write_report
-from fieldblup.cli.summary import understood
+from fieldblup.calls.options import CallOptions
+from fieldblup.cli import checks, outputs, ranges
+from fieldblup.cli.flags import Command, group, split
+from fieldblup.cli.job import Arguments, Job, prepare
+from fieldblup.cli.options import PATH, Delivery, Method, Source, Where
 from fieldblup.errors import InputError
-from fieldblup.geo.names import match
 from fieldblup.io import formats
+from fieldblup.io.drivers.regions import check_regions_output, read_regions
+from fieldblup.io.observations.chosen import SeveralVariables, read_observed
 from fieldblup.io.options import Writing
 from fieldblup.io.sample import terrain
 from fieldblup.io.writing import check_output
+from fieldblup.labelled.options import Filling, Modelling, Placing, Predicting, Solving
+from fieldblup.labelled.targets.outputs import STANDARD_ERROR
+from fieldblup.report import page
+from fieldblup.report.summary import understood
 
-ARGUMENTS = "fieldblup.arguments"
+WORDS = "fieldblup.words"
 """The key in the context's `meta` of the command line as it was typed."""
 WARNINGS = "fieldblup.warnings"
 """That of the warnings which have been shown."""
@@ -37,7 +39,7 @@ _MOST_DESCRIBED = 8
 def _some(context: click.Context, inputs: click.Parameter, paths: tuple[Path, ...]) -> tuple[Path, ...]:
     """Click gives a lone name to the output, and would report the input as missing."""
     if not paths:
-        last = [each for each in context.command.params if isinstance(each, click.Argument)][-1]
+        last = [param for param in context.command.params if isinstance(param, click.Argument)][-1]
         raise click.MissingParameter(ctx=context, param=last)
     return paths
 
@@ -45,74 +47,55 @@ def _some(context: click.Context, inputs: click.Parameter, paths: tuple[Path, ..
 _INPUT = click.argument("paths", metavar="IN...", type=PATH, nargs=-1, callback=_some)
 
 
-def _files(paths: Sequence[Path], source: Source, *others: str | Path | None) -> list[str | Path | None]:
-    """Every file that a command may read."""
-    named = [
-        *source.covariates,
-        *source.categories,
-        *source.secondary,
-        *(each for each in others if isinstance(each, str)),
-    ]
-    return [*paths, source.stations, *others, *(text.partition("=")[2] for text in named)]
-
-
-def _settings(job: Job, output: Output) -> dict[str, Any]:
-    return {"chunks": outputs.tile_sizes(job, output.chunks), "where": job.where} | outputs.asked(output)
-
-
-def _field(job: Job, method: Method, quiet: bool, derivative: tuple[str, ...] = (), named: bool = True) -> fb.Field:
-    field = job.field(method, derivative, named)
-    if not quiet and (job.given is None or job.given._omitted):
-        click.echo(f"Fitted {field.model!r}", err=True)
-    return field
+def _words() -> list[str]:
+    words: list[str] = click.get_current_context().meta[WORDS]
+    return words
 
 
 def _show_progress(wanted: bool = True) -> None:
     click.get_current_context().with_resource(progress.shown(wanted))
 
 
-def _checked_job(
-    paths: Sequence[Path],
-    out: Path,
-    where: Where | None,
-    method: Method,
-    distribution: Distribution,
-    source: Source,
-    output: Output,
-) -> Job:
+def _job_for_map(arguments: Arguments, out: Path, delivery: Delivery) -> Job:
     """Read the inputs, and refuse an output that cannot be written before a model is fitted."""
-    checks.check_apart(
-        [out, output.plot], _files(paths, source, method.model, (where.like if where else None), output.mask)
-    )
-    kind = checks.check(out, output)
-    _show_progress(not output.quiet)
-    job = prepare(paths, source, method.model, distribution, where, output.mask, kind, output.quiet)
+    checks.check_apart([out, delivery.plot], arguments.files)
+    page.check_drawable(delivery.plot, delivery.overwrite)
+    kind = check_output(out, Writing(delivery.overwrite, delivery.resume))
+    _show_progress(not delivery.quiet)
+    job = prepare(arguments, kind, delivery.quiet)
+    targets = job.call.targets
     if kind is formats.GEOTIFF:
-        kind.load().check_grid(job.targets.points)
-    checks.check_room(job, out, output)
-    return job
+        kind.load().check_grid(targets.positions.data.coords.to_dataset())
+    checks.check_room(job.call, out, delivery)
+    return replace(job, call=job.call.chunked(outputs.tile_sizes(targets, delivery.chunks)))
 
 
 @click.command(cls=Command, no_args_is_help=True)
 @_INPUT
 @click.argument("out", type=PATH)
+@group("placing", Placing)
 @group("where", Where)
-@click.option("--regions", "areas", type=PATH, help="Write the mean over each polygon or line of this vector file.")
+@click.option("--regions", type=PATH, help="Write the mean over each polygon or line of this vector file.")
 @click.option("--derivative", metavar="A[,B]", help="Predict the derivative along these coordinates, one per order.")
 @group("method", Method)
-@group("distribution", Distribution)
+@group("solving", Solving)
+@group("modelling", Modelling)
 @group("source", Source)
-@group("output", Output)
+@group("predicting", Predicting)
+@group("delivery", Delivery)
 def predict(
     paths: Sequence[Path],
     out: Path,
+    placing: Placing,
     where: Where,
-    areas: Path | None,
+    regions: Path | None,
     derivative: str | None,
     method: Method,
-    distribution: Distribution,
+    solving: Solving,
+    modelling: Modelling,
     source: Source,
-    output: Output,
+    predicting: Predicting,
+    delivery: Delivery,
 ) -> None:
     """Predict the field in IN at new targets, and write it with its standard error to OUT.
 
@@ -120,50 +103,59 @@ def predict(
     scattered points gets a grid over their extent. Several inputs are read as one series. With --regions, OUT ends
     in .gpkg, .geojson, .fgb or .csv.
     """
-    if areas is not None:
-        regions.check(out, where, output, derivative)
-        checks.check_apart([out], _files(paths, source, method.model, areas))
-        table = regions.read(areas)
-        _show_progress(not output.quiet)
-        job = prepare(paths, source, method.model, distribution, quiet=output.quiet)
-        options = regions.options(job, where, output)
-        result = _field(job, method, output.quiet).average(table, **options)
-        return regions.deliver(result, table, out, output, click.get_current_context().meta[ARGUMENTS])
-    job = _checked_job(paths, out, where, method, distribution, source, output)
-    orders = tuple(
-        match(name, job.observed.along, "coordinate", "The field (see --along)") for name in split(derivative)
-    )
-    if job.detour is not None and set(orders) & set(job.observed.plane or ()):
-        raise InputError("A horizontal derivative needs a field in the system of the map. Give --to-crs, and no model.")
-    result = job.predict(_field(job, method, output.quiet, orders, bool(source.along)), orders, _settings(job, output))
-    outputs.deliver(result, job, out, output, click.get_current_context().meta[ARGUMENTS])
+    predicting = replace(predicting, derivative=split(derivative))
+    options = CallOptions(modelling=modelling, solving=solving, placing=placing, predicting=predicting)
+    arguments = Arguments(paths, source, method, options, where, delivery.mask)
+    if regions is not None:
+        _predict_regions(arguments, regions, out, delivery)
+        return
+    job = _job_for_map(arguments, out, delivery)
+    outputs.deliver(job.call.predict(job.field()), job, out, delivery, _words())
+
+
+def _predict_regions(arguments: Arguments, path: Path, out: Path, delivery: Delivery) -> None:
+    checks.check_for_regions(arguments, delivery)
+    check_regions_output(out, delivery.overwrite)
+    checks.check_apart([out], [*arguments.files, path])
+    regions = read_regions(path)
+    _show_progress(not delivery.quiet)
+    job = prepare(replace(arguments, where=Where()), quiet=delivery.quiet)
+    coords = ranges.coordinates(arguments.where.grid, (), job.call.frame)
+    predicting = arguments.options.predicting
+    result = job.field()._over_regions(regions, coords | job.covariate_grids, predicting)
+    if not predicting.error:
+        result = result.drop_vars(STANDARD_ERROR.name)
+    outputs.deliver_regions(result, out, delivery, _words())
 
 
 @click.command(cls=Command, no_args_is_help=True)
 @_INPUT
 @click.argument("out", type=PATH)
-@group("gaps", Gaps)
+@group("filling", Filling)
 @group("method", Method)
-@group("distribution", Distribution)
+@group("solving", Solving)
+@group("modelling", Modelling)
 @group("source", Source)
-@group("output", Output)
+@group("predicting", Predicting)
+@group("delivery", Delivery)
 def fill(
     paths: Sequence[Path],
     out: Path,
-    gaps: Gaps,
+    filling: Filling,
     method: Method,
-    distribution: Distribution,
+    solving: Solving,
+    modelling: Modelling,
     source: Source,
-    output: Output,
+    predicting: Predicting,
+    delivery: Delivery,
 ) -> None:
     """Fill the gaps in IN, keep the observed values, and write both with their standard error to OUT."""
-    job = _checked_job(paths, out, None, method, distribution, source, output)
-    if job.found.values is None:
+    options = CallOptions(modelling=modelling, solving=solving, predicting=predicting, filling=filling)
+    job = _job_for_map(Arguments(paths, source, method, options, mask=delivery.mask), out, delivery)
+    if job.observed.values is None:
         raise InputError(f"{paths[0]} holds only derivatives, so there are no gaps to fill. Use fieldblup predict.")
-    check_limits(job.found.values, **gaps.options)
-    field = _field(job, method, output.quiet, named=bool(source.along))
-    result = filled(field, job.found.values, _settings(job, output) | gaps.options)
-    outputs.deliver(result, job, out, output, click.get_current_context().meta[ARGUMENTS])
+    job.call.check_fill()
+    outputs.deliver(job.call.fill(job.field()), job, out, delivery, _words())
 
 
 @click.command(cls=Command, no_args_is_help=True)
@@ -172,8 +164,9 @@ def fill(
 @click.option("--model", type=PATH, help="Estimate what this model leaves open, instead of choosing a family.")
 @click.option("--method", type=click.Choice(["reml", "ml"]), default="reml", help="The likelihood, with --model.")
 @click.option("--overwrite", is_flag=True, help="Replace an existing model file.")
+@group("placing", Placing)
 @group("where", Where)
-@group("distribution", Distribution)
+@group("modelling", Modelling)
 @group("source", Source)
 def fit(
     paths: Sequence[Path],
@@ -181,15 +174,19 @@ def fit(
     model: Path | None,
     method: str,
     overwrite: bool,
+    placing: Placing,
     where: Where,
-    distribution: Distribution,
+    modelling: Modelling,
     source: Source,
 ) -> None:
     """Choose and fit a model for IN, and save it. Given targets, choose the model that suits them."""
-    checks.check_apart([out], _files(paths, source, model, where.like))
+    if model is None and click.get_current_context().params["transform"] is None:
+        modelling = replace(modelling, transform=None)  # as in `auto_model`
+    arguments = Arguments(paths, source, Method(model), CallOptions(modelling=modelling, placing=placing), where)
+    checks.check_apart([out], arguments.files)
     atomic.check_free(out, overwrite)
     _show_progress()
-    fitted = prepare(paths, source, model, distribution, where).model(method=method)
+    fitted = prepare(arguments).call.model(method)
     with atomic.replacing(out, overwrite) as temporary:
         fitted.save(temporary)
     click.echo(fitted.report or fitted)
@@ -205,7 +202,8 @@ def fit(
 @click.option("--overwrite", is_flag=True, help="Replace an existing picture, report or output.")
 @click.option("--json", "as_json", is_flag=True, help="Print the scores as JSON.")
 @group("method", Method)
-@group("distribution", Distribution)
+@group("solving", Solving)
+@group("modelling", Modelling)
 @group("source", Source)
 def validate(
     paths: Sequence[Path],
@@ -217,38 +215,41 @@ def validate(
     overwrite: bool,
     as_json: bool,
     method: Method,
-    distribution: Distribution,
+    solving: Solving,
+    modelling: Modelling,
     source: Source,
 ) -> None:
     """Predict each observation in IN from the others, and print the scores."""
-    checks.check_apart([plot, report, out], _files(paths, source, method.model))
-    checks.check_picture(plot, overwrite)
-    checks.check_picture(report, overwrite, (".html", ".htm"))
+    arguments = Arguments(paths, source, method, CallOptions(modelling=modelling, solving=solving))
+    checks.check_apart([plot, report, out], arguments.files)
+    page.check_drawable(plot, overwrite)
+    page.check_drawable(report, overwrite, page.SUFFIXES)
     if out is not None:
         check_output(out, Writing(overwrite))
     _show_progress(not as_json)
-    job = prepare(paths, source, method.model, distribution, quiet=as_json)
-    field = _field(job, method, as_json)
+    job = prepare(arguments, quiet=as_json)
+    job = replace(job, call=replace(job.call, may_add_time=False))
+    field = job.field()
     result = field.cross_validate(blocks=blocks, folds=folds)
-    scores = fb.scores(result)
-    scores = scores.drop_vars([name for name in scores.coords if name != "pairs"])
-    if "outlier" in result:
-        scores["outliers"] = int(result["outlier"].sum())
-    if as_json:
-        click.echo(json.dumps({name: each.values.item() for name, each in scores.variables.items()}))
-    else:
-        for name, each in scores.variables.items():
-            units = str(each.attrs.get("units", "1"))
-            number = f"{each.values.item():.{12 if name in ('pairs', 'outliers') else 4}g}"
-            click.echo(f"{name!s:16}{number}" + f" {units}" * (units != "1"))
-    meta = click.get_current_context().meta
+    _print_scores(page.scores_of(result), as_json)
     if out is not None:
-        fb.write(outputs.with_history(result, job.found.dataset.attrs, meta[ARGUMENTS]), out, overwrite=overwrite)
+        fb.write(outputs.with_history(result, job.observed.dataset.attrs, _words()), out, overwrite=overwrite)
     if plot is not None:
         fb.plot.validation(result, plot, overwrite=overwrite)
     if report is not None:
-        checked = outputs.with_history(result, {}, meta[ARGUMENTS])
-        write_report(report, overwrite, job, field, checked, scores, meta[WARNINGS])
+        shown = click.get_current_context().meta[WARNINGS]
+        page.write_page(report, overwrite, field, outputs.with_history(result, {}, _words()), job.covariates, shown)
+
+
+def _print_scores(scores: xr.Dataset, as_json: bool) -> None:
+    if as_json:
+        click.echo(json.dumps({name: score.values.item() for name, score in scores.variables.items()}))
+        return
+    for name, score in scores.variables.items():
+        digits = 12 if name in ("pairs", "outliers") else 4
+        line = f"{name!s:16}{score.values.item():.{digits}g}"
+        units = str(score.attrs.get("units", "1"))
+        click.echo(line if units == "1" else f"{line} {units}")
 
 
 @click.command(cls=Command, no_args_is_help=True)
@@ -256,9 +257,8 @@ def validate(
 @group("source", Source)
 def info(paths: Sequence[Path], source: Source) -> None:
     """Say what the other commands would make of IN: its variable, axes, layout, gaps and reference system."""
-    along = split(source.along)
     try:
-        click.echo(understood(read_input(paths, source, along, ()), count_all=True))
+        click.echo(_understood(paths, source, count_all=True))
     except SeveralVariables as error:
         described = _each_variable(paths, source, error.names[:_MOST_DESCRIBED])
         if not described:
@@ -266,12 +266,18 @@ def info(paths: Sequence[Path], source: Source) -> None:
         click.echo("\n\n".join([*described, str(error)]))
 
 
+def _understood(paths: Sequence[Path], source: Source, count_all: bool = False) -> str:
+    observed = read_observed(paths, source.reading(split(source.along)), source.derivatives)
+    return understood(observed.frame, observed.arrays, count_all)
+
+
 def _each_variable(paths: Sequence[Path], source: Source, names: Sequence[str]) -> list[str]:
     """What is understood of those variables that can be used. If none can, the first one's error is raised."""
-    described, errors = [], []
+    described = []
+    errors = []
     for name in names:
         try:
-            described.append(understood(read_input(paths, replace(source, var=name), split(source.along), ())))
+            described.append(_understood(paths, replace(source, var=name)))
         except InputError as error:
             errors.append(error)
     if errors and not described:

@@ -1,186 +1,138 @@
-"""Covariates and masks: taken from the file that has them, and sampled from a raster where points lack them."""
+"""The variables that `--covariate`, `--category`, `--mask` and `--secondary` name, read from where they are."""
 
-import math
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
 import xarray as xr
 
-from fieldblup import limits
-from fieldblup.cli.frame import in_frame_of
-from fieldblup.cli.inputs import Input, read_beside
-from fieldblup.cli.projection import Projection, of_other
-from fieldblup.cli.sampling import sampled
-from fieldblup.cli.targets import Targets
-from fieldblup.errors import InputError, listed, warn
-from fieldblup.geo.roles import horizontal
-from fieldblup.io.tables.layout import LISTED
+from fieldblup.calls.layers import layers_of
+from fieldblup.cli.options import Source
+from fieldblup.errors import InputError
+from fieldblup.io.drivers.regions import read_regions
+from fieldblup.io.observations.beside import as_classes, holds_regions, read_layer, without_repeated_slices
+from fieldblup.io.observations.chosen import Observed, read_observed
+from fieldblup.labelled.inputs.pooling import joined
+from fieldblup.labelled.model import Model
+from fieldblup.model.kernels.coregional import variables_of
+from fieldblup.model.trend import Covariate
 
 
 @dataclass(frozen=True)
 class Layer:
-    """A variable to be had at the observations or the targets, and the file that it is in, if one is named."""
+    """A variable, and the file that it is in if one is named."""
 
     name: str
     file: Path | None = None
     classes: bool = False
 
     @classmethod
-    def parse(cls, text: str, classes: bool = False) -> "Layer":
+    def parse(cls, text: str, classes: bool = False) -> Layer:
         """From `NAME` or `NAME=FILE`."""
         name, _, file = text.partition("=")
         return cls(name.strip(), Path(file) if file else None, classes)
 
     @classmethod
-    def mask(cls, text: str) -> "Layer":
+    def mask(cls, text: str) -> Layer:
         """From `NAME`, `FILE` or `NAME=FILE`."""
-        return cls("mask", Path(text), True) if Path(text).exists() else cls.parse(text, True)
+        return cls("mask", Path(text)) if Path(text).exists() else cls.parse(text)
+
+    def cleaned(self, array: xr.DataArray, observed: Observed) -> xr.DataArray:
+        array = without_repeated_slices(array, observed.along)
+        return as_classes(array) if self.classes else array
 
 
-def read_layer(name: str, path: Path, found: Input) -> tuple[xr.DataArray, Projection | None]:
-    """A file's variable of that name, or its only one; with its system if that is not the input's."""
-    dataset = read_beside(path, found, [name])
-    if name not in dataset:
-        if len(dataset := read_beside(path, found, None)) != 1:
-            raise InputError(f"{path} has no {name!r}, but {listed(dataset)}. Choose one as NAME=FILE.")
-        dataset = dataset.rename({next(iter(dataset)): name})
-    if (projection := of_other(found, dataset[name])) is not None:
-        return in_frame_of(found.beside_plane(), dataset, path)[name], projection
-    array = in_frame_of(found, dataset, path)[name]
-    ours, theirs = found.plane, horizontal(array)
-    if ours and theirs and not set(ours) <= set(array.coords) and not set(array.dims) <= set(found.first.dims):
-        raise InputError(
-            f"{path} lies along {listed(theirs)} and {found.path} along {listed(ours)}, and one of them states no "
-            "reference system. Name the input's with --crs, or reproject one of them."
-        )
-    return array, None
+def covariate_layers(source: Source, model: Model | None) -> list[Layer]:
+    """Those of the options, and those that a given model's trend names."""
+    layers = [Layer.parse(text) for text in source.covariates]
+    layers += [Layer.parse(text, classes=True) for text in source.categories]
+    named = {layer.name: layer for layer in layers}
+    if model is None:
+        return list(named.values())
+    layers = []
+    for term in layers_of(list(named), model):
+        layer = named.get(term.name, Layer(term.name))
+        layers.append(replace(layer, classes=layer.classes or term.categorical))
+    return layers
 
 
-def with_covariates(found: Input, targets: Targets, layers: Sequence[Layer]) -> tuple[Input, Targets]:
-    """Both with each covariate as a coordinate."""
-    observed, wanted = {}, {}
+def read_covariates(
+    layers: Sequence[Layer], observed: Observed, like: xr.Dataset | None
+) -> tuple[Observed, xr.Dataset | None, dict[Covariate, xr.DataArray | None]]:
+    """The observations and the targets with the covariates that they hold, and the rasters of the others."""
+    rasters: dict[Covariate, xr.DataArray | None] = {}
     for layer in layers:
-        own, like, raster = sources_of(layer, found, targets)
-        at_data = _first(layer, found.first, found, "observations", None if layer.file else own, raster, like)
-        _check_observed(layer, at_data, found, raster)
-        observed[layer.name] = _typed(at_data, layer)
-        wanted[layer.name] = _typed(_at_targets(layer, found, targets, own, like, raster), layer)
-    return found.with_coords(observed), replace(targets, points=targets.points.assign_coords(wanted))
+        raster = None
+        if layer.file is not None:
+            raster = layer.cleaned(read_layer(layer.name, layer.file, observed), observed)
+        elif layer.name in observed.dataset:
+            column = layer.cleaned(observed.dataset[layer.name], observed)
+            if set(column.dims) <= set(observed.first.dims):
+                observed = observed.with_coords({layer.name: column.variable})
+            else:
+                raster = column
+        if like is not None and layer.name in like:
+            at_targets = layer.cleaned(like[layer.name], observed).variable
+            like = like.drop_vars(layer.name)
+            if layer.file is None:
+                like[layer.name] = at_targets
+        rasters[Covariate(layer.name, layer.classes)] = raster
+    return observed, like, rasters
 
 
-def wanted_cells(
-    found: Input, targets: Targets, mask: Layer | None, covariates: Sequence[Layer]
-) -> xr.DataArray | None:
-    """The targets that the mask allows, that the target table lists, and that have all covariates."""
-    parts = []
-    if mask is not None:
-        values = _at_targets(mask, found, targets, *sources_of(mask, found, targets))
-        parts.append(values.notnull() & (values != 0))
-    if targets.like is not None and LISTED in targets.like.coords and targets.on_like:
-        rows = targets.like[LISTED].variable
-        parts.append(rows.any([dim for dim in rows.dims if dim not in targets.points.dims]))
-    wanted = xr.Variable((), True)
-    for part in parts:
-        wanted = wanted & part
-    for layer in covariates:
-        lacking = wanted & targets.points[layer.name].variable.isnull()
-        if lacking.any():
-            warn(f"{int(lacking.sum())} targets have no {layer.name!r} and are left empty.")
-            wanted = wanted & ~lacking
-    if wanted.all():
-        return None
-    if not wanted.any():
-        raise InputError("No target is left by the mask and the covariates. Check that they cover the targets.")
-    return xr.DataArray(wanted, {dim: targets.points[dim] for dim in wanted.dims if dim in targets.points.indexes})
+def read_mask(layer: Layer, observed: Observed, like: xr.Dataset | None) -> object:
+    """Polygons, or where a variable is neither 0 nor a gap."""
+    if layer.file is not None and holds_regions(layer.file):
+        return read_regions(layer.file)
+    if layer.file is not None:
+        values = read_layer(layer.name, layer.file, observed)
+    elif like is not None and layer.name in like:
+        values = like[layer.name]
+    elif layer.name in observed.dataset:
+        values = observed.dataset[layer.name]
+    else:
+        raise InputError(f"Neither {observed.path} nor a --like file has {layer.name!r}. Give {layer.name}=FILE.")
+    values = layer.cleaned(values, observed)
+    return values.copy(data=(values.notnull() & (values != 0)).data)
 
 
-def sources_of(layer: Layer, found: Input, targets: Targets) -> list[xr.DataArray | None]:
-    """The layer in the input, in the file of targets and in its own file, each if it is there."""
-    files = (found.dataset, targets.like)
-    arrays = [
-        _reduced(each[layer.name], found.along) if each is not None and layer.name in each else None for each in files
-    ]
-    if layer.file is None:
-        if all(array is None for array in arrays):
-            raise InputError(f"Neither {found.path} nor a --like file has {layer.name!r}. Give {layer.name}=FILE.")
-        return [*arrays, None]
-    array, projection = read_layer(layer.name, layer.file, found)
-    return [None, None, _reduced(array, (*found.along, *(projection.names if projection else ())))]
+def secondary_layers(source: Source, model: Model | None) -> list[Layer]:
+    """Those of the options. A model's further variables are looked for in the input."""
+    layers = [Layer.parse(text) for text in source.secondary]
+    variables = None if model is None else variables_of(model.kernel)
+    if variables is None:
+        return layers
+    named = {layer.name for layer in layers}
+    unnamed = [str(label) for label in variables.labels if str(label) not in named]
+    if unnamed:
+        unnamed.remove(source.var if source.var in unnamed else unnamed[0])
+    return layers + [Layer(label) for label in unnamed]
 
 
-def _reduced(array: xr.DataArray, along: Sequence[str]) -> xr.DataArray:
-    """Without the dimensions of slices along which nothing changes, such as time for a station's height."""
-    array = array.compute()
-    spatial = {dim for name in along if name in array.coords for dim in array[name].dims}
-    for dim in [str(dim) for dim in array.dims if dim not in spatial]:
-        first = array.isel({dim: array.notnull().argmax(dim)}, drop=True).drop_vars(dim, errors="ignore")
-        if ((array.variable == first.variable) | array.variable.isnull()).all():
-            array = first
-    return array
+def read_secondary(
+    layers: Sequence[Layer], paths: Sequence[Path], source: Source, observed: Observed, like: xr.Dataset | None
+) -> dict[str, xr.DataArray]:
+    """Each variable from its own files, or else from the input and from a file of targets in the same system."""
+    frame = observed.frame
+    if like is not None and frame.foreign_system(like) is not None:
+        like = None
+    sources: dict[str, list[xr.DataArray]] = {layer.name: [] for layer in layers}
+    for layer in layers:
+        if layer.file is not None:
+            sources[layer.name].append(read_layer(layer.name, layer.file, observed))
+            continue
+        at_targets = like[layer.name] if like is not None and layer.name in like else None
+        if layer.name in observed.dataset or at_targets is None:
+            reading = replace(source, var=layer.name).reading(observed.along)
+            sources[layer.name].append(read_observed(paths, reading, {}).first.rename(layer.name))
+        if at_targets is not None:
+            sources[layer.name].append(at_targets)
 
-
-def _at_targets(layer: Layer, found: Input, targets: Targets, *sources: xr.DataArray | None) -> xr.Variable:
-    own, like, raster = sources
-    return _first(layer, targets.points, found, "targets", raster, like, own)
-
-
-def _first(
-    layer: Layer, at: xr.DataArray | xr.Dataset, found: Input, what: str, *sources: xr.DataArray | None
-) -> xr.Variable:
-    """The layer at the positions `at`, from the first source that lies on them or is a raster."""
-    for array in (each for each in sources if each is not None):
-        theirs = of_other(found, array) if layer.file else None
-        shared = found.along if theirs is None else found.beside_plane().along
-        names = [name for name in shared if name in array.coords and array[name].ndim]
-        if theirs is None and all(array[name].variable.equals(at[name].variable) for name in names):
-            return array.variable
-        if all(name in array.dims for name in (*names, *(theirs.names if theirs else ()))):
-            return sampled(array, _positions(layer, at, found, names, theirs), layer.classes)
-    raise InputError(
-        f"{layer.name!r} is known only at other points than the {what}. "
-        f"Give a raster of it as {layer.name}=FILE, or a --like file that has it."
-    )
-
-
-def _positions(
-    layer: Layer, at: xr.DataArray | xr.Dataset, found: Input, names: Sequence[str], theirs: Projection | None
-) -> dict[str, xr.Variable]:
-    """Where to sample a raster: along `names`, and along its own axes if it is in another system."""
-    plane = (found.plane or ()) if theirs else ()
-    cells = math.prod({dim: size for name in (*names, *plane) for dim, size in at[name].sizes.items()}.values())
-    if cells > limits.EAGER_CELLS // 4:
-        raise InputError(
-            f"{layer.name!r} would be sampled at {cells:.3g} targets in memory. Predict the region in parts."
-        )
-    positions = {name: at[name].variable for name in names}
-    if theirs and plane and (ours := Projection.of(found.first, plane)):
-        positions |= theirs.positions(Projection(ours.crs, (at[plane[0]], at[plane[1]])))
-    return positions
-
-
-def _check_observed(layer: Layer, values: xr.Variable, found: Input, raster: xr.DataArray | None) -> None:
-    if not values.isnull().any():
-        return
-    lacking = int((values.isnull() & found.first.variable.notnull()).sum())
-    if lacking:
-        theirs = None if raster is None else of_other(found, raster)
-        moved = (
-            f" The files differ in their projection or datum: {layer.file} is in {theirs.crs.name}." if theirs else ""
-        )
-        raise InputError(
-            f"{lacking} observations in {found.path} have no {layer.name!r}: it has gaps there, "
-            f"or does not cover them.{moved} Fill its gaps (fieldblup fill), or leave those observations out."
-        )
-
-
-def _typed(values: xr.Variable, layer: Layer) -> xr.Variable:
-    """Class codes become text, which the trend turns into indicators."""
-    if not layer.classes or values.dtype.kind not in "iuf":
-        return xr.Variable(
-            values.dims, values.values, {key: values.attrs[key] for key in {"units"} & values.attrs.keys()}
-        )
-    codes, index = np.unique(values.values, return_inverse=True)
-    labels = np.array([np.nan if np.isnan(code) else f"{code:.15g}" for code in codes], dtype=object)
-    return xr.Variable(values.dims, labels[index].reshape(values.shape))
+    secondary = {}
+    for name, arrays in sources.items():
+        if len(arrays) > 1:
+            arrays = [joined([frame.taken_in(array, name) for array in arrays], observed.along)]
+        secondary[name] = arrays[0]
+    return secondary

@@ -3,26 +3,42 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, cast
 
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from fieldblup import markup
 from fieldblup.errors import InputError
+from fieldblup.geo.crs import with_crs_attribute
+from fieldblup.geo.frame import Frame
+from fieldblup.geo.sampling import regridded
 from fieldblup.labelled.designs.design import Design
 from fieldblup.labelled.immutable import Immutable
+from fieldblup.labelled.inputs.channels import DerivativeLike
 from fieldblup.labelled.inputs.layout import Layout
+from fieldblup.labelled.options import Chunks, Extent, Placing, Predicting, split_keywords
 from fieldblup.labelled.results.conditioned import Conditioned
 from fieldblup.labelled.results.display import field_html, most_observations
 from fieldblup.labelled.results.trend_table import trend_table
+from fieldblup.labelled.targets.along import Target, TargetLike
 from fieldblup.labelled.targets.geometries import are_geometries
-from fieldblup.labelled.targets.outputs import asked_for, between_variables
+from fieldblup.labelled.targets.outputs import asked_for
+from fieldblup.labelled.targets.placed import PlacedTargets, with_notes
 from fieldblup.labelled.targets.request import Request
 from fieldblup.labelled.tasks.regions import region_means
 from fieldblup.labelled.tasks.simulation import Simulation
 from fieldblup.labelled.tasks.validation import cross_validate
 from fieldblup.labelled.tasks.weighted_sums import weighted_sum
+from fieldblup.model.trend import Covariate, terms_of
+
+if TYPE_CHECKING:
+    from pyproj import CRS
+
+    from fieldblup.labelled.model import Model
 
 
 class Field(Immutable):
@@ -43,9 +59,9 @@ class Field(Immutable):
         vars(self).update(_layout=layout, _conditioned=Conditioned(layout))
 
     @property
-    def model(self) -> Any:
+    def model(self) -> Model:
         """The `Model` that was conditioned."""
-        return self._layout.model
+        return cast("Model", self._layout.model)
 
     @property
     def solver(self) -> str:
@@ -72,27 +88,30 @@ class Field(Immutable):
 
     def predict(
         self,
-        target: Any = None,
+        target: TargetLike = None,
         /,
         *,
-        derivative: str | Sequence[str] = (),
-        chunks: Any = None,
+        derivative: DerivativeLike = (),
+        chunks: Chunks | None = None,
         error: bool = True,
         include_noise: bool | float | xr.DataArray = False,
-        where: Any = None,
-        quantiles: Any = None,
-        above: Any = None,
-        max_distance: Any = None,
+        where: object = None,
+        quantiles: ArrayLike | None = None,
+        above: ArrayLike | None = None,
+        max_distance: Extent | None = None,
         covariance: bool = False,
-        **coords: Any,
+        refine: int | None = None,
+        resolution: float | None = None,
+        to_crs: CRS | str | int | None = None,
+        **coords: object,
     ) -> xr.Dataset:
         """The best linear unbiased prediction and its standard error.
 
         Parameters
         ----------
         target : mapping, DataFrame, DataArray or Dataset, optional
-            Targets by coordinate, or an object whose coordinates are used. A GeoDataFrame's points are transformed to
-            the data's reference system.
+            Targets by coordinate, or an object whose coordinates are used. One in another reference system is
+            transformed, and the result is on its labels; a GeoDataFrame's points are labelled in the data's system.
         derivative : str or tuple of str
             A coordinate once per order, as in ``("x", "x")``. Along time it is per second.
         chunks : int, mapping or "auto", optional
@@ -103,7 +122,8 @@ class Field(Immutable):
             Gives the error of a new measurement, with the model's noise or with this variance. Under a transform
             both are variances of the transformed value. A local scale multiplies the model's noise, not a given one.
         where : DataArray of bool, or polygons, optional
-            The cells wanted; the others are NaN. Polygons, as `average` takes them, hold the cells' centres.
+            The cells wanted; the others are NaN. A mask on a grid of its own, in any reference system, is sampled at
+            the nearest cell. Polygons, as `average` takes them, hold the cells' centres.
         quantiles : sequence of float, optional
             Probabilities. Adds the variable `quantiles` along `quantile`.
         above : sequence of float, optional
@@ -114,10 +134,18 @@ class Field(Immutable):
             A depth beside latitude and longitude does not count either.
         covariance : bool
             With several variables, adds the `error_covariance` between them at each target.
+        refine : int, optional
+            The targets are the data's grid with each step divided by this. The old nodes stay.
+        resolution : float, optional
+            The targets are a grid over the extent of the observations, whose nodes are multiples of this step.
+        to_crs : str, int or pyproj.CRS, optional
+            The reference system of the targets and the result. Its axes are `x` and `y`, or `lon` and `lat`.
         **coords
             As for `xarray.DataArray.interp`: one-dimensional arrays span a grid, a scalar drops its dimension, and
             DataArrays that share a dimension are points. `Cells` asks for cell means. A coordinate left out keeps its
-            observed values. Covariates are given here too, and so is one of several variables.
+            observed values. Covariates are given here too, at the targets or as rasters to be sampled, and so is one of
+            several variables. If the data have a coordinate named `refine`, `resolution` or `to_crs`, that keyword
+            means the coordinate.
 
         Returns
         -------
@@ -142,27 +170,49 @@ class Field(Immutable):
         >>> out.prediction.values.round(2), out.standard_error.values.round(2)
         (array([2.11, 3.  ]), array([0.25, 0.  ]))
         """
-        outputs = asked_for(error, quantiles, above) + ((between_variables(self.model),) if covariance else ())
-        request = Request(self._layout, target, coords, derivative, outputs, include_noise, where, max_distance)
-        return self._conditioned.predict(request, chunks)
+        keywords = dict(coords, refine=refine, resolution=resolution, to_crs=to_crs)
+        placing, coords = split_keywords(keywords, [Placing], self._layout.template)
+        options = Predicting(
+            derivative=derivative,
+            where=where,
+            chunks=chunks,
+            error=error,
+            include_noise=include_noise,
+            quantiles=quantiles,
+            above=above,
+            max_distance=max_distance,
+            covariance=covariance,
+        )
+        targets = self._placed(target, coords, Placing.among(placing))
+        return targets.on_map(self._answer(*targets.for_field, targets.options_for_field(options)))
 
-    def _filled(
-        self, chunks: Any = None, error: bool = True, quantiles: Any = None, above: Any = None, **options: Any
-    ) -> xr.Dataset:
-        """`predict` in the gaps of the data. An observed cell keeps its value, with the error of its noise."""
-        request = Request(self._layout, None, {}, outputs=asked_for(error, quantiles, above), keep=True, **options)
-        return self._conditioned.predict(request, chunks)
+    @cached_property
+    def _frame(self) -> Frame:
+        return Frame(with_crs_attribute(self._layout.template), tuple(self._layout.places))
+
+    def _placed(self, target: TargetLike, coords: Mapping[str, object], placing: Placing = Placing()) -> PlacedTargets:
+        covariates = [term for term in terms_of(self.model.trend) if isinstance(term, Covariate)]
+        return PlacedTargets.around(self._frame, target, coords, placing).with_covariates(dict.fromkeys(covariates))
+
+    def _answer(self, target: Target, coords: Mapping[str, object], options: Predicting) -> xr.Dataset:
+        """`predict`, for targets that are in the field's own system."""
+        return self._conditioned.predict(Request(self._layout, target, coords, options=options), options.chunks)
+
+    def _filled(self, options: Predicting) -> xr.Dataset:
+        """The same in the gaps of the data. An observed cell keeps its value, with the error of its noise."""
+        request = Request(self._layout, None, {}, options=options, keep=True)
+        return self._conditioned.predict(request, options.chunks)
 
     def average(
         self,
-        weights: Any,
+        weights: object,
         /,
         *,
         covariance: bool = False,
-        derivative: str | Sequence[str] = (),
-        quantiles: Any = None,
-        above: Any = None,
-        **coords: Any,
+        derivative: DerivativeLike = (),
+        quantiles: ArrayLike | None = None,
+        above: ArrayLike | None = None,
+        **coords: object,
     ) -> xr.Dataset:
         """Means over regions, or a weighted sum over points, with the standard error of that mean or sum.
 
@@ -195,10 +245,11 @@ class Field(Immutable):
         >>> round(float(change.prediction), 2), round(float(change.standard_error), 2)
         (0.6, 0.4)
         """
+        options = Predicting(derivative=derivative, quantiles=quantiles, above=above)
         if are_geometries(weights):
             if derivative:
                 raise InputError("A mean over regions takes no `derivative`. Give weights on points instead.")
-            return region_means(self._conditioned, weights, coords, asked_for(True, quantiles, above), covariance)
+            return self._over_regions(weights, coords, options, covariance)
         if not isinstance(weights, xr.DataArray):
             raise InputError(
                 "`weights` must be a DataArray whose coordinates say where each weight applies, or geometries."
@@ -208,9 +259,22 @@ class Field(Immutable):
         weights = weights.compute()
         if (weights == 0).all():
             raise InputError("There is nothing to average: no point has a weight other than 0.")
-        request = Request(self._layout, weights, coords, derivative, asked_for(True, quantiles, above))
-        result, notes = weighted_sum(request, self._conditioned.in_memory(), weights)
-        return self._conditioned.described(result, request, notes)
+        targets = self._placed(weights, coords)
+        target, given = targets.for_field
+        assert isinstance(target, xr.DataArray)  # the weights, with the field's names for their dimensions
+        request = Request(self._layout, target, given, options=targets.options_for_field(options))
+        result, notes = weighted_sum(request, self._conditioned.in_memory(), target)
+        return with_notes(self._conditioned.described(result, request, notes), targets.all_notes)
+
+    def _over_regions(
+        self, regions: object, coords: Mapping[str, object], options: Predicting, covariance: bool = False
+    ) -> xr.Dataset:
+        """`average` over geometries. A covariate's raster is first brought into the field's system."""
+        given = dict(coords)
+        for name in self._layout.covariates:
+            if isinstance(raster := given.get(name), xr.DataArray):
+                given[name] = regridded(raster, self._frame, f"The covariate {name!r}")
+        return region_means(self._conditioned, regions, given, asked_for(replace(options, error=True)), covariance)
 
     def cross_validate(
         self,
@@ -218,7 +282,7 @@ class Field(Immutable):
         blocks: int | Mapping[str, int] | xr.DataArray | None = None,
         folds: int | None = None,
         seed: int = 0,
-        derivative: str | Sequence[str] | None = None,
+        derivative: DerivativeLike | None = None,
     ) -> xr.Dataset:
         """Predict each observation from the others. The trend is estimated again; the kernel and the noise stay.
 
@@ -267,14 +331,14 @@ class Field(Immutable):
     def simulate(
         self,
         n: int = 1,
-        target: Any = None,
+        target: TargetLike = None,
         *,
         seed: int | None = None,
-        derivative: str | Sequence[str] = (),
-        chunks: Any = None,
+        derivative: DerivativeLike = (),
+        chunks: Chunks | None = None,
         include_noise: bool | float | xr.DataArray = False,
-        where: Any = None,
-        **coords: Any,
+        where: object = None,
+        **coords: object,
     ) -> xr.DataArray:
         """Draw `n` realisations of the field given the data, with the uncertainty of the trend.
 
@@ -305,15 +369,17 @@ class Field(Immutable):
         >>> paths.mean("realisation").values.round(1), paths.std("realisation").values.round(2)
         (array([2.1, 3. ]), array([0.25, 0.  ]))
         """
-        request = Request(self._layout, target, coords, derivative, include_noise=include_noise, where=where)
-        return Simulation(request, n, seed).drawn(self._conditioned, chunks)
+        targets = self._placed(target, coords)
+        options = Predicting(derivative=derivative, where=where, chunks=chunks, include_noise=include_noise)
+        options = targets.options_for_field(options)
+        request = Request(self._layout, *targets.for_field, options=options)
+        return targets.array_on_map(Simulation(request, n, seed).drawn(self._conditioned, options.chunks))
 
     def _repr_html_(self) -> str:
         return markup.for_notebook("fieldblup.Field", field_html(self._conditioned))
 
     def __repr__(self) -> str:
-        layout, count = self._layout, most_observations(self._conditioned)
+        layout = self._layout
+        observations = f"{most_observations(self._conditioned)} observations on {', '.join(layout.names)}"
         batch = f" × {math.prod(layout.batch_shape)} slices" if layout.batch_dims else ""
-        return (
-            f"<Field of {count} observations on {', '.join(layout.names)}{batch}; solver {self.solver}; {self.model!r}>"
-        )
+        return f"<Field of {observations}{batch}; solver {self.solver}; {self.model!r}>"

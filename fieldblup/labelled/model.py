@@ -16,17 +16,26 @@ from fieldblup.labelled.designs.planning import coarsest_grid
 from fieldblup.labelled.field import Field
 from fieldblup.labelled.immutable import Immutable
 from fieldblup.labelled.inputs import estimation
-from fieldblup.labelled.inputs.channels import Data, Derivatives
+from fieldblup.labelled.inputs.blanks import SitesLike
+from fieldblup.labelled.inputs.channels import Data, DerivativeLike, Derivatives, PerDerivative
 from fieldblup.labelled.inputs.layout import Layout
-from fieldblup.labelled.inputs.noise import Noise, checked_noise, copied
+from fieldblup.labelled.inputs.noise import Noise, NoiseLike, checked_noise, copied
 from fieldblup.labelled.inputs.support import Support
 from fieldblup.labelled.inputs.variables import observed
 from fieldblup.labelled.options import Solving
 from fieldblup.labelled.results.display import model_html, shown_noise
+from fieldblup.labelled.targets.along import TargetLike
 from fieldblup.labelled.tasks import unconditional
 from fieldblup.model import storage
 from fieldblup.model.kernels import Kernel
-from fieldblup.model.kernels.coregional import by_variable, check_variables, entries_of, places_of, variables_of
+from fieldblup.model.kernels.coregional import (
+    PerVariable,
+    by_variable,
+    check_variables,
+    entries_of,
+    places_of,
+    variables_of,
+)
 from fieldblup.model.kernels.parameters import is_estimate, positive
 from fieldblup.model.noise import by_channel
 from fieldblup.model.specification import Specification
@@ -81,7 +90,7 @@ class Model(Immutable, Specification):
         self,
         kernel: Kernel,
         trend: Any = "constant",
-        noise: Any = 0.0,
+        noise: NoiseLike = 0.0,
         *,
         transform: Any = None,
         scale: str | None = None,
@@ -92,19 +101,20 @@ class Model(Immutable, Specification):
                 f"A Model needs a kernel that names a coordinate, such as Matern32('x', length=1); got {kernel!r}."
             )
         check_variables(kernel)
-        variables, names = variables_of(kernel), places_of(kernel)
-        trend = _part(trend, kernel, "`trend`", "constant", lambda one: checked_trend(one, names))
-        vars(self).update(kernel=kernel, trend=trend, _noise=checked_noise(noise, names, variables))
-        transform = _part(transform, kernel, "`transform`", None, checked_transform)
+        variables = variables_of(kernel)
+        names = places_of(kernel)
+        checked = _part(trend, kernel, "`trend`", "constant", lambda given: checked_trend(given, names))
+        vars(self).update(kernel=kernel, trend=checked, _noise=checked_noise(noise, names, variables))
+        transforms = _part(transform, kernel, "`transform`", None, checked_transform)
         if variables and scale is not None:
             raise InputError("A local `scale` cannot be used with several variables. Leave it out.")
-        if variables and any(transform_of(one).is_open for one in entries_of(transform)):
+        if variables and _has_open_power(transforms):
             raise InputError("A power cannot be estimated with several variables. Fit it to each one alone first.")
         check_constant(self.trend, kernel)
         if scale is not None and not (isinstance(scale, str) and scale == "local"):
             raise InputError(f'`scale` is "local" or None, not {scale!r}.')
         calibration = positive(calibration, "`calibration`")
-        vars(self).update(transform=transform, scale=scale, calibration=calibration if scale else 1.0)
+        vars(self).update(transform=transforms, scale=scale, calibration=calibration if scale else 1.0)
 
     @property
     def noise(self) -> Noise:
@@ -116,7 +126,7 @@ class Model(Immutable, Specification):
         data: Data = None,
         derivatives: Derivatives = None,
         support: Support | None = None,
-        neighbours: int | None = None,
+        neighbours: int | PerVariable[int] | None = None,
         solver: str = "auto",
         *,
         radius: float | None = None,
@@ -207,8 +217,8 @@ class Model(Immutable, Specification):
 
     def design(
         self,
-        where: Any,
-        derivatives: Mapping[Any, Any] | None = None,
+        where: SitesLike | None,
+        derivatives: PerDerivative[SitesLike] | None = None,
         *,
         neighbours: int | None = None,
         solver: str = "auto",
@@ -232,7 +242,9 @@ class Model(Immutable, Specification):
         self._check_complete()
         return planned(self, where, derivatives, Solving(neighbours, radius, min_neighbours, sectors, solver))
 
-    def simulate(self, n: int = 1, target: Any = None, *, seed: int | None = None, **coords: Any) -> xr.DataArray:
+    def simulate(
+        self, n: int = 1, target: TargetLike = None, *, seed: int | None = None, **coords: object
+    ) -> xr.DataArray:
         """Draw `n` realisations without data, at targets that name every coordinate, as in `Field.simulate`.
 
         Their mean is a known `trend`, or else 0, and they hold no noise. A transform is undone. Under `PowerLaw`,
@@ -306,8 +318,8 @@ class Model(Immutable, Specification):
     def coarsest_grid(
         self,
         standard_error: float,
-        region: Mapping[str, Any],
-        derivatives: Sequence[Any] = (),
+        region: Mapping[str, object],
+        derivatives: Sequence[DerivativeLike] = (),
         *,
         neighbours: int | None = None,
     ) -> xr.Dataset:
@@ -338,8 +350,11 @@ class Model(Immutable, Specification):
     def _omitted(self) -> list[str]:
         """What has to be given or fitted before the model can be used."""
         omitted = [f"{listed(factor.omitted)} of {factor!r}" for factor in self.kernel.factors if factor.omitted]
-        omitted += ["the power"] * any(transform_of(one).is_open for one in entries_of(self.transform))
-        return omitted + ["the noise"] * any(map(is_estimate, by_channel(self._noise).values()))
+        if _has_open_power(self.transform):
+            omitted.append("the power")
+        if any(map(is_estimate, by_channel(self._noise).values())):
+            omitted.append("the noise")
+        return omitted
 
     def _check_complete(self) -> None:
         if self._omitted:
@@ -374,13 +389,14 @@ class Model(Immutable, Specification):
         return storage.loads(cls, text, xr.DataArray)
 
     @property
-    def _hashable(self) -> tuple[Any, ...]:
+    def _hashable(self) -> tuple[object, ...]:
         return self.kernel, self.trend, self.transform, self.scale, self.calibration
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Model) or self._hashable != other._hashable:
             return False
-        mine, theirs = by_channel(self._noise), by_channel(other._noise)
+        mine = by_channel(self._noise)
+        theirs = by_channel(other._noise)
         return all(xr.DataArray(mine.get(key, 0.0)).equals(xr.DataArray(theirs.get(key, 0.0))) for key in mine | theirs)
 
     def __hash__(self) -> int:
@@ -388,14 +404,23 @@ class Model(Immutable, Specification):
 
     def __repr__(self) -> str:
         trend = list(self.trend) if isinstance(self.trend, tuple) else self.trend
-        rest = "".join(f", {name}={one!r}" for name in ("transform", "scale") if (one := getattr(self, name)))
-        rest += f", calibration={self.calibration:.6g}" * (self.calibration != 1)
-        return f"Model({self.kernel!r}, trend={trend!r}, noise={shown_noise(self._noise)}{rest})"
+        arguments = [repr(self.kernel), f"trend={trend!r}", f"noise={shown_noise(self._noise)}"]
+        if self.transform:
+            arguments.append(f"transform={self.transform!r}")
+        if self.scale:
+            arguments.append(f"scale={self.scale!r}")
+        if self.calibration != 1:
+            arguments.append(f"calibration={self.calibration:.6g}")
+        return f"Model({', '.join(arguments)})"
 
     def _repr_html_(self) -> str:
         return markup.for_notebook("fieldblup.Model", model_html(self))
 
 
-def _part(given: Any, kernel: Kernel, what: str, default: Any, checked: Callable[[Any], Any]) -> Any:
+def _has_open_power(transform: object) -> bool:
+    return any(transform_of(entry).is_open for entry in entries_of(transform))
+
+
+def _part(given: object, kernel: Kernel, what: str, default: object, checked: Callable[[object], object]) -> object:
     """A part of a model that may be given by variable."""
     return by_variable(given, kernel, what, default, checked) if isinstance(given, Mapping) else checked(given)

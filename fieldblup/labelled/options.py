@@ -6,7 +6,6 @@
 from __future__ import annotations
 
 import datetime
-import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,11 +19,11 @@ from fieldblup.errors import InputError
 from fieldblup.geo.crs import system
 from fieldblup.kriging.near.search import Search
 from fieldblup.labelled.declaring import Flag, Options, Spelling, option
-from fieldblup.labelled.inputs.channels import Derivatives
+from fieldblup.labelled.inputs.channels import DerivativeLike, Derivatives, OneVariable
 from fieldblup.labelled.inputs.support import Support
-from fieldblup.model.kernels.coregional import Label
+from fieldblup.model.kernels.coregional import PerVariable
 from fieldblup.model.kernels.parameters import extent, finite, whole
-from fieldblup.model.transforms import Transform
+from fieldblup.model.transforms import TransformLike
 from fieldblup.model.trend import Covariate
 
 if TYPE_CHECKING:
@@ -32,8 +31,10 @@ if TYPE_CHECKING:
 
 AUTO = "auto"
 
+Rasters: TypeAlias = xr.Dataset | Mapping[str, xr.DataArray] | Mapping[Covariate, xr.DataArray]
 Covariates: TypeAlias = str | Covariate | Iterable[str | Covariate]
-Secondary: TypeAlias = xr.DataArray | xr.Dataset | Sequence[xr.DataArray] | Mapping[Label, xr.DataArray]
+"""Their names. A mapping gives a raster for each, which a `Call` samples before it passes the names on."""
+Secondary: TypeAlias = xr.DataArray | xr.Dataset | Sequence[xr.DataArray] | PerVariable[OneVariable]
 Chunks: TypeAlias = int | str | Mapping[Hashable, int | str | tuple[int, ...]]
 Extent: TypeAlias = float | str | datetime.timedelta | np.timedelta64
 """A distance, or a time such as "6h"."""
@@ -54,7 +55,7 @@ def _factor(value: object, what: str) -> int:
 
 
 def _step(value: object, what: str) -> float:
-    if not 0 < finite(value, what) < math.inf:
+    if finite(value, what) <= 0:
         raise InputError(f"{what} takes a positive step, not {value!r}.")
     return finite(value, what)
 
@@ -89,13 +90,16 @@ def _probabilities(value: object, what: str) -> tuple[float, ...]:
 
 @dataclass(frozen=True, eq=False)
 class Modelling(Options):
-    """What the model is of."""
+    """The distribution of the values.
+
+    With it go the other observations that the model is about.
+    """
 
     derivatives: Derivatives = option(None)
     support: Support | None = option(None)
     covariates: Covariates = option(())
     secondary: Secondary | None = option(None)
-    transform: Transform | str | Mapping[Label, Transform | str | None] | None = option(
+    transform: TransformLike = option(
         AUTO,
         flag=Flag(
             Spelling.TRANSFORM, "A POWER that is left out is estimated. By default auto, but none in fit.", "NAME"
@@ -108,9 +112,9 @@ class Modelling(Options):
 
 @dataclass(frozen=True, eq=False)
 class Solving(Options):
-    """How the model is solved."""
+    """The model and how it is solved."""
 
-    neighbours: int | Mapping[Label, int] | None = option(
+    neighbours: int | PerVariable[int] | None = option(
         None, flag=Flag(Spelling.WHOLE, "Krige from the K nearest points.", "K")
     )
     radius: float | None = option(None, flag=Flag(Spelling.NUMBER, "How far away a neighbour may be.", "R"))
@@ -147,12 +151,19 @@ class Placing(Options):
         None, _system, Flag(Spelling.TEXT, "The reference system of the targets and the output.", "CODE")
     )
 
+    def check_steps(self, has_target: bool) -> None:
+        """Only one of a target object, `refine` and `resolution` can say how far apart the targets are."""
+        if self.resolution is not None and (self.refine or has_target):
+            raise InputError("Give either `resolution` or `refine` or `target`; each sets the step.")
+        if self.refine and has_target:
+            raise InputError("Give either `refine` or `target`, not both.")
+
 
 @dataclass(frozen=True, eq=False)
 class Predicting(Options):
-    """What is predicted."""
+    """What is written, and how it is computed."""
 
-    derivative: str | Sequence[str] = option(())
+    derivative: DerivativeLike = option(())
     where: object = option(None)
     """A boolean DataArray, an array of the targets' shape, or polygons."""
     chunks: Chunks | None = option(None)
@@ -184,3 +195,27 @@ class Filling(Options):
     max_gap: Extent | None = option(
         None, extent, Flag(Spelling.NUMBER_OR_TIME, "Leave gaps empty that last longer, such as 3D.", "TIME")
     )
+
+
+_NEVER_COORDINATES = frozenset(
+    {"derivatives", "support", "covariates", "secondary", "transform", "scale"}
+    | {"neighbours", "radius", "min_neighbours", "sectors", "solver"}
+    | {"derivative", "where", "chunks", "error", "include_noise", "quantiles", "above", "max_distance", "covariance"}
+)
+"""These keywords have always been options. A newer one must not take a coordinate's name from a working program."""
+
+
+def split_keywords(
+    keywords: Mapping[str, object], groups: Iterable[type[Options]], data: xr.DataArray | xr.Dataset
+) -> tuple[dict[str, object], dict[str, object]]:
+    """The keywords that are options of these groups, and the others, which are coordinates of the targets."""
+    names = {name for group in groups for name in group.names()}
+    options = {}
+    coords = {}
+    for name, value in keywords.items():
+        is_coordinate = (name in data.coords or name in data.dims) and name not in _NEVER_COORDINATES
+        if name in names and (value is None or not is_coordinate):
+            options[name] = value
+        else:
+            coords[name] = value
+    return options, coords

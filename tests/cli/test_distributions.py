@@ -65,7 +65,7 @@ def test_the_automatic_model_takes_them_too(amounts):
         ("--transform cube", "--transform takes"),
         ("--transform log:2", "box-cox[:POWER:SHIFT]"),
         ("--transform sqrt", "holds for no other"),
-        ("--scale auto", "cannot be used with --model"),
+        ("--scale wide", '--scale is "local"'),
         ("--quantiles 5 95", "between 0 and 1"),
         ("--above much", "takes numbers"),
     ],

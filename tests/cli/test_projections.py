@@ -127,9 +127,17 @@ def test_a_covariate_and_a_mask_are_sampled_in_their_own_system(survey, source, 
 def test_a_covariate_that_cannot_be_placed_is_refused():
     fb.write(slope_in("EPSG:4326").rename(y="lat", x="lon"), "slope.nc")
     assert "Name the input's with --crs" in refused(f"predict metres.csv out.nc {GRID} --covariate c=slope.nc")
-    geopandas.GeoSeries([shapely.box(X[0], Y[0], X[1], Y[1])], crs=UTM).to_file("area.gpkg")
-    job = f"predict metres.csv out.csv --crs {UTM} --covariate c=slope.nc --regions area.gpkg"
-    assert "must be in the system of the input" in refused(job)
+
+
+def test_regions_take_the_mean_of_a_covariate_in_another_system(survey):
+    fb.write(slope_in("EPSG:4326").rename(y="lat", x="lon"), "slope.nc")
+    (model := METRES.replace(trend=["constant", fb.Covariate("c")])).save("m.json")
+    box = shapely.box(X[0], Y[0], X[1], Y[1])
+    geopandas.GeoSeries([box], crs=UTM).to_file("area.gpkg")
+    run(f"predict metres.csv out.csv --crs {UTM} --model m.json --covariate c=slope.nc --regions area.gpkg")
+    data = survey.drop_vars(["lon", "lat"]).assign_coords(c=(survey.x - X[0] + 2 * (survey.y - Y[0])).variable / 1000)
+    expected = model.condition(data).average(box, c=[0.375])
+    np.testing.assert_allclose(pd.read_csv("out.csv").prediction, expected.prediction, atol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ import xarray as xr
 from command_line import refused, run
 
 import fieldblup as fb
-from fieldblup.cli.job import Job
+from fieldblup.calls.call import Call
 
 RNG = np.random.default_rng(0)
 SITES = {name: ("site", RNG.uniform(0, 10, 40)) for name in "xyz"}
@@ -136,7 +136,7 @@ def test_several_variables_get_their_cross_variogram(drawn):
 
 
 def test_what_cannot_be_written_is_refused_before_a_fit(monkeypatch):
-    monkeypatch.setattr(Job, "field", lambda *_: pytest.fail("A model was fitted."))
+    monkeypatch.setattr(Call, "field", lambda *_: pytest.fail("A model was fitted."))
     Path("in.html").write_text(table := "x,y,v\n0,0,1\n1,2,3\n4,1,2\n")
     Path("old.html").write_text("old")
     assert "an input of this command" in refused("validate in.html --report in.html --overwrite")

@@ -4,9 +4,8 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from fieldblup.errors import InputError
+from fieldblup.labelled.options import Predicting
 from fieldblup.linalg.arrays import Array
 from fieldblup.model.distribution import Predictive
 from fieldblup.model.kernels.coregional import variables_of
@@ -77,16 +76,24 @@ TRANSFORM = "fieldblup_transform"
 """The attribute of a prediction that, with its standard error, fixes the whole distribution."""
 
 
-def asked_for(error: bool = True, quantiles: Any = None, above: Any = None) -> tuple[Output, ...]:
-    """The outputs that the options of `Field.predict` ask for."""
-    probabilities, thresholds = _levels(quantiles, "`quantiles`"), _levels(above, "`above`")
-    if not all(0 < one < 1 for one in probabilities):
-        raise InputError(f"`quantiles` are probabilities between 0 and 1, such as [0.05, 0.95]; got {quantiles!r}.")
-    further = replace(QUANTILES, levels=probabilities), replace(EXCEEDANCE, levels=thresholds)
-    return (PREDICTION, *[STANDARD_ERROR] * bool(error), *(output for output in further if output.levels))
+def asked_for(options: Predicting) -> tuple[Output, ...]:
+    """The outputs that the options ask for of each variable."""
+    outputs = [PREDICTION]
+    if options.error:
+        outputs.append(STANDARD_ERROR)
+    for output, levels in ((QUANTILES, options.quantiles), (EXCEEDANCE, options.above)):
+        if isinstance(levels, tuple) and levels:
+            outputs.append(replace(output, levels=levels))
+    return tuple(outputs)
 
 
-def between_variables(model: Specification) -> Output:
+def outputs_for(options: Predicting, model: Specification) -> tuple[Output, ...]:
+    """Those, and any between the model's variables."""
+    outputs = asked_for(options)
+    return (*outputs, _between_variables(model)) if options.covariance else outputs
+
+
+def _between_variables(model: Specification) -> Output:
     """The output that `covariance=True` adds."""
     if (variables := variables_of(model.kernel)) is None:
         raise InputError("`covariance` is that between variables, and the model has one. See Design for other kinds.")
@@ -95,13 +102,3 @@ def between_variables(model: Specification) -> Output:
             f"`covariance` cannot be used with transform={model.transform!r}. Transform the data first, or simulate."
         )
     return replace(COVARIANCE, dim=f"other_{variables.name}", levels=variables.labels)
-
-
-def _levels(given: Any, what: str) -> tuple[float, ...]:
-    try:
-        levels = np.atleast_1d(np.asarray(() if given is None else given))
-    except ValueError:
-        levels = np.array(None)
-    if levels.ndim != 1 or levels.dtype.kind not in "iuf" or not np.isfinite(levels).all():
-        raise InputError(f"{what} takes a finite number or a list of them, not {given!r}.")
-    return tuple(dict.fromkeys(levels.astype(float).tolist()))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,14 +14,16 @@ import xarray as xr
 from fieldblup.errors import InputError, listed, warn
 from fieldblup.kriging.regions import transformed_cells
 from fieldblup.labelled.inputs.channels import derivative_key, matched, spread
-from fieldblup.labelled.inputs.decoding import decoded_file
 from fieldblup.labelled.inputs.layout import Layout
 from fieldblup.labelled.inputs.support import AREA_NOTE, cell_probe
 from fieldblup.labelled.inputs.transforming import check_mean, refuse
+from fieldblup.labelled.options import Predicting
 from fieldblup.labelled.targets.along import as_target, names_in, unused
 from fieldblup.labelled.targets.answers import GIVEN_NOISE, KEPT, KEPT_NOISE, NOISE, WHERE, Role, Targets
+from fieldblup.labelled.targets.arrays import as_variable as as_variable
+from fieldblup.labelled.targets.arrays import decoded_labels
 from fieldblup.labelled.targets.geometries import Geometries, are_geometries
-from fieldblup.labelled.targets.outputs import PREDICTION, STANDARD_ERROR, Output
+from fieldblup.labelled.targets.outputs import Output, outputs_for
 from fieldblup.labelled.targets.reach import reach_of, spacings
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.regions import Cells, Interval
@@ -31,69 +33,256 @@ from fieldblup.model.noise import by_channel
 from fieldblup.model.several_transforms import Several
 from fieldblup.model.transforms import Identity
 
+if TYPE_CHECKING:
+    import dask.array
+
+_FAR_EXTENTS = 3
+_FAR_LENGTHS = 10
+"""Targets beyond both so many extents of the data and so many lengths of the kernel learn nothing from the data."""
+
 
 class Request:
-    """Targets, read as `xarray.interp` reads them. The arrays have the batch's dimensions, then `dims`."""
+    """Targets in the field's own system, read as `xarray.interp` reads them.
+
+    The `arrays` have the batch's dimensions, and then `dims`.
+    """
 
     def __init__(
         self,
         layout: Layout,
-        target: Any,
-        coords: Mapping[str, Any],
-        derivative: Any = (),
-        outputs: tuple[Output, ...] = (PREDICTION, STANDARD_ERROR),
-        include_noise: Any = False,
-        where: Any = None,
-        max_distance: Any = None,
+        target: object,
+        coords: Mapping[str, object],
+        derivative: object = (),
+        outputs: tuple[Output, ...] | None = None,
+        include_noise: object = False,
+        where: object = None,
+        options: Predicting | None = None,
         keep: bool = False,
     ) -> None:
         """With `keep`, the targets are the data's own cells, and those that were observed keep their values."""
-        self.layout, self.derivative = layout, derivative_key(derivative, layout.names)
-        orders = {name: self.derivative.count(name) for name in layout.names}
-        self.targets = Targets(orders, outputs, layout.transform, bool(layout.model.scale))
+        options = options or Predicting.among(
+            {"derivative": derivative, "include_noise": include_noise, "where": where}
+        )
+        outputs = outputs or outputs_for(options, layout.model)
+        self.layout = layout
+        self.derivative = derivative_key(options.derivative, layout.names)
         if self.derivative:
             refuse(layout.model, "A derivative", "Predict with transform=None, or take differences of realisations.")
+        orders = {name: self.derivative.count(name) for name in layout.names}
+        self.targets = Targets(orders, outputs, layout.transform, bool(layout.model.scale))
         self.cells: dict[str, Array] = {}
+        """The bounds along each coordinate whose targets are cells."""
         self.notes: list[str] = []
         self.coords: dict[Hashable, xr.Variable] = {}
         self.sizes: dict[Hashable, int] = dict(zip(layout.batch_dims, layout.batch_shape, strict=True))
         self.chunks: dict[Hashable, tuple[int, ...]] = {}
         """The chunks of the caller's target."""
         self._variables: dict[Role, xr.Variable] = {}
-        self._kept: set[Hashable] = set(layout.batch_dims)
+        self._observed_dims: set[Hashable] = set(layout.batch_dims)
+        """The data's dimensions that the result has too."""
+
         self._given = self._collect(target, coords)
-        self._place()
+        self.result_dims = self._place()
+        self.dims = [dim for dim in self.result_dims if dim not in layout.batch_dims]
+        self._carry_coords()
+        self._check_aligned()
         self._add_covariates()
-        if isinstance(several := layout.transform, Several):
-            own = several.of(self._variables["at", several.variables.name].values)
-            self.targets = replace(self.targets, transform=several if isinstance(own, Several) else own)
-        if where is not None:
-            self._variables[WHERE] = self._mask(where)
-        if self.targets.needs_error and include_noise is not False and include_noise is not None:
-            self._variables[NOISE if isinstance(include_noise, bool | np.bool_) else GIVEN_NOISE] = self._noise(
-                include_noise
-            )
+        self._narrow_transform()
+        self._take(options)
         if keep:
             self._variables[KEPT] = layout.template.variable.to_base_variable()
-            self._variables[KEPT_NOISE] = self.beside(self._own_noise(()), "`noise`")
-        if max_distance is not None:
-            metric, distance, note = reach_of(layout, max_distance)
-            self.targets = replace(self.targets, reach=(metric, distance))
-            self.notes.append(note)
+            self._variables[KEPT_NOISE] = self.beside(self._model_noise(()), "`noise`")
         if self.cells and not isinstance(self.targets.transform, Identity):
             self._divide_cells()
-        if taken := [dim for output in outputs for dim in output.dims if dim in self.sizes or dim in self.coords]:
-            raise InputError(f"The data or the targets already have {taken[0]!r}, which the result needs. Rename it.")
+        self._check_output_dims()
+
         for variable in self._variables.values():
             self.chunks = {**variable.chunksizes, **self.chunks}
-        # A scalar target still gets one dimension, since the engine's arrays need one.
         self.all_dims = (*layout.batch_dims, *(self.dims or [None]))
+        """A scalar target still gets one dimension, since the engine's arrays need one."""
         self.arrays = {role: spread(variable, self.all_dims) for role, variable in self._variables.items()}
         self.sites = self._sites()
         """The targets, unless their positions are chunked."""
-        self._check()
+        if self.sites is not None:
+            layout.problem.kernel.check(self.sites)  # now, and not in the tiles of a lazy result
+            self._warn_if_far(self.sites)
+
+    def _collect(self, given_target: object, coords: Mapping[str, object]) -> dict[str, object]:
+        """What the target and the keywords give for the model's coordinates and covariates."""
+        known = [*self.layout.names, *self.layout.covariates]
+        target = as_target(given_target, self.layout.template)
+        if isinstance(target, xr.DataArray | xr.Dataset):
+            self._inspect(target, coords, known)
+            target = {name: target[name] for name in names_in(target) if name in known}
+        given = {**target, **coords}
+        if unknown := [name for name in given if name not in known]:
+            message = f"Cannot predict along {listed(unknown)}: the model's coordinates are {listed(known)}."
+            if unknown[0] in self.sizes:
+                message += " A batch dimension cannot be predicted along: select from the result."
+            raise InputError(message)
+        return given
+
+    def _inspect(self, target: xr.DataArray | xr.Dataset, coords: Mapping[str, object], known: list[str]) -> None:
+        """Take an object's chunks, and say what of it is not used."""
+        layout = self.layout
+        present = names_in(target)
+        if not any(name in present or name in coords for name in layout.names):
+            raise InputError(
+                f"The target has none of the coordinates {listed(layout.names)}; it has {listed(present)}."
+            )
+        arrays = [target] if isinstance(target, xr.DataArray) else target.data_vars.values()
+        for array in arrays:
+            self.chunks |= {dim: chunks for dim, chunks in array.variable.chunksizes.items() if dim not in coords}
+        for caution in unused(layout.template, target, known, layout.batch_dims):
+            self.notes.append(caution)
+            warn(caution)
+
+    def _place(self) -> list[Hashable]:
+        """Work out each coordinate's positions and labels. The result's dimensions follow the order of the data's."""
+        layout = self.layout
+        template = layout.template
+        rank: dict[Hashable, int] = {}
+        names = [name for name in dict.fromkeys([*self._given, *layout.names]) if name in layout.names]
+        for name in names:
+            labels = self._asked(name, self._given[name]) if name in self._given else self._observed(name)
+            self.coords[name] = labels
+            for dim, size in labels.sizes.items():
+                if self.sizes.setdefault(dim, size) != size:
+                    raise InputError(f"The targets disagree on the length of {dim!r}: {self.sizes[dim]} and {size}.")
+                replaced = [dim] if dim in template.dims else set(template[name].dims) - set(layout.batch_dims)
+                rank[dim] = min([rank.get(dim, template.ndim), *map(template.dims.index, replaced)])
+        for dim in layout.batch_dims:
+            rank.setdefault(dim, template.dims.index(dim))
+        return sorted(rank, key=rank.__getitem__)
+
+    def _carry_coords(self) -> None:
+        """Keep the data's coordinates along what did not move, and those that came with the targets."""
+        carried = {
+            name: coord
+            for name, coord in self.layout.template.coords.variables.items()
+            if set(coord.dims) <= self._observed_dims and name not in self._given
+        }
+        self.coords = {**carried, **self.coords}
+        for array in self._given.values():
+            if isinstance(array, xr.DataArray):
+                for name, coord in array.coords.variables.items():
+                    if coord.ndim and set(coord.dims) <= set(self.dims):
+                        self.coords.setdefault(name, coord)
+
+    def _check_aligned(self) -> None:
+        indexes = self._indexes
+        for name in self.layout.names:
+            array = self._given.get(name)
+            if not isinstance(array, xr.DataArray):
+                continue
+            for dim, index in array.indexes.items():
+                is_relabelled = dim == name or (dim in self.layout.names and dim in self._given)
+                if not is_relabelled and dim in indexes and not index.equals(indexes[dim]):
+                    raise InputError(f"The target {name!r} has other labels along {dim!r} than the rest. Align them.")
+
+    def _check_output_dims(self) -> None:
+        for output in self.targets.outputs:
+            if output.dim is not None and (output.dim in self.sizes or output.dim in self.coords):
+                raise InputError(
+                    f"The data or the targets already have {output.dim!r}, which the result needs. Rename it."
+                )
+
+    @property
+    def _indexes(self) -> dict[Hashable, pd.Index]:
+        eager = {name: coord for name, coord in self.coords.items() if coord.chunks is None}
+        return {name: coord.to_index() for name, coord in eager.items() if coord.dims == (name,)}
+
+    def _observed(self, name: str) -> xr.Variable:
+        """The labels of a coordinate that keeps its observed points or cells."""
+        layout = self.layout
+        scale = layout.scales[name]
+        labels = layout.template[name].variable
+        self._observed_dims |= set(labels.dims)
+        cells = layout.supports[layout.derivative].get(name)
+        if not isinstance(cells, Cells):
+            self._variables["at", name] = xr.Variable(labels.dims, scale.positions(labels))
+            return labels
+        functional = layout.sites[0][name]
+        self._variables["at", name] = xr.Variable(labels.dims, functional.at.ravel())
+        self._variables["width", name] = xr.Variable(labels.dims, functional.width.ravel())
+        ascending_cells = np.argsort(scale.positions(scale.centres(cells)), kind="stable")
+        rank_of_value = np.argsort(np.argsort(functional.at.ravel(), kind="stable"))
+        self.cells[name] = scale.labels(cells.bounds)[ascending_cells[rank_of_value]]
+        return labels
+
+    def _asked(self, name: str, given: object) -> xr.Variable:
+        """The labels of a coordinate that the caller gave."""
+        if name not in self.layout.places and isinstance(given, Interval | Cells):
+            raise InputError(f"{name!r} lists variables, so there are no cells along it. Name one, or several.")
+        if isinstance(given, Cells):
+            return self._asked_cells(name, given)
+        scale = self.layout.scales[name]
+        labels = decoded_labels(name, as_variable(given, name, (name,)))
+        if labels.chunks is not None:
+            positions = labels.data.map_blocks(scale.positions, meta=np.empty((0,) * labels.ndim))
+        else:
+            labels = xr.Variable(labels.dims, scale.labels(labels), labels.attrs)
+            positions = scale.positions(labels.values)
+        self._variables["at", name] = xr.Variable(labels.dims, positions)
+        return labels
+
+    def _asked_cells(self, name: str, cells: Cells) -> xr.Variable:
+        scale = self.layout.scales[name]
+        self.cells[name] = scale.labels(cells.bounds)
+        self.layout.check_cells(name, cells)
+        if cells.area:
+            self.notes.append(AREA_NOTE)
+        labels = xr.Variable(name, scale.centres(cells))
+        at, width = cell_probe(scale, scale.positions(labels.values), cells)
+        self._variables["at", name] = xr.Variable(name, at)
+        self._variables["width", name] = xr.Variable(name, width)
+        return labels
+
+    def _add_covariates(self) -> None:
+        for name, scale in self.layout.covariates.items():
+            observed = self.layout.template[name].variable
+            if name in self._given:
+                values = decoded_labels(name, self.beside(self._given[name], f"The covariate {name!r}"))
+                self.coords[name] = values
+            elif set(observed.dims) <= self._unmoved_dims:
+                values = observed
+            else:
+                raise InputError(
+                    f"The trend needs the covariate {name!r} at the targets. Pass it as {name}=, or in `target`."
+                )
+            self._variables["covariate", name] = scale.codes(values)
+
+    @property
+    def _unmoved_dims(self) -> set[Hashable]:
+        """The data's dimensions along which no coordinate has new positions."""
+        layout = self.layout
+        moved = {dim for name in layout.names if name in self._given for dim in layout.template[name].dims}
+        return self._observed_dims - (moved - set(layout.batch_dims))
+
+    def _narrow_transform(self) -> None:
+        """Of several transforms, one will do if the variables that are asked for share it."""
+        transform = self.layout.transform
+        if isinstance(transform, Several):
+            asked = transform.of(self._variables["at", transform.variables.name].values)
+            if not isinstance(asked, Several):
+                self.targets = replace(self.targets, transform=asked)
+
+    def _take(self, options: Predicting) -> None:
+        """The options that say which targets are wanted, and what their error includes."""
+        if options.where is not None:
+            self._variables[WHERE] = self._mask(options.where)
+        if self.targets.needs_error and options.include_noise is not None:
+            if not isinstance(options.include_noise, bool | np.bool_):
+                self._variables[GIVEN_NOISE] = self._given_noise(options.include_noise)
+            elif options.include_noise:
+                self._variables[NOISE] = self._new_noise()
+        if options.max_distance is not None:
+            metric, distance, note = reach_of(self.layout, options.max_distance)
+            self.targets = replace(self.targets, reach=(metric, distance))
+            self.notes.append(note)
 
     def _divide_cells(self) -> None:
+        """Under a transform, a cell's mean comes from points within it."""
         layout = self.layout
         if NOISE in self._variables or GIVEN_NOISE in self._variables:
             refuse(layout.model, "`include_noise` for cell means", "The noise is that of a transformed point.")
@@ -103,138 +292,15 @@ class Request:
         widths = {name: float(self._variables["width", name].values.max(initial=0.0)) for name in self.cells}
         self.targets = replace(self.targets, divisions=transformed_cells.divisions(widths, spacings(layout)))
 
-    def _collect(self, target: Any, coords: Mapping[str, Any]) -> dict[str, Any]:
-        known = [*self.layout.names, *self.layout.covariates]
-        target = as_target(target, self.layout.template)
-        if isinstance(target, xr.DataArray | xr.Dataset):
-            present = names_in(target)
-            if not any(name in present or name in coords for name in self.layout.names):
-                raise InputError(
-                    f"The target has none of the coordinates {listed(self.layout.names)}; it has {listed(present)}."
-                )
-            for array in [target] if isinstance(target, xr.DataArray) else target.data_vars.values():
-                self.chunks |= {dim: chunks for dim, chunks in array.variable.chunksizes.items() if dim not in coords}
-            for caution in unused(self.layout.template, target, known, self.layout.batch_dims):
-                self.notes.append(caution)
-                warn(caution)
-            target = {name: target[name] for name in present if name in known}
-        given = {**target, **coords}
-        if unknown := [name for name in given if name not in known]:
-            batch = " A batch dimension cannot be predicted along: select from the result." * (unknown[0] in self.sizes)
-            raise InputError(
-                f"Cannot predict along {listed(unknown)}: the model's coordinates are {listed(known)}.{batch}"
-            )
-        return given
-
-    def _place(self) -> None:
-        """Work out each coordinate's positions and labels, and the order of the dimensions."""
-        layout, template = self.layout, self.layout.template
-        rank: dict[Hashable, int] = {}
-        for name in [name for name in dict.fromkeys([*self._given, *layout.names]) if name in layout.names]:
-            labels = self._asked(name, self._given[name]) if name in self._given else self._observed(name)
-            self.coords[name] = labels
-            for dim, size in labels.sizes.items():
-                if self.sizes.setdefault(dim, size) != size:
-                    raise InputError(f"The targets disagree on the length of {dim!r}: {self.sizes[dim]} and {size}.")
-                sources = [dim] if dim in template.dims else set(template[name].dims) - set(layout.batch_dims)
-                rank[dim] = min([rank.get(dim, template.ndim), *(template.dims.index(one) for one in sources)])
-        self.result_dims = sorted(
-            {**rank, **self.sizes}, key=lambda d: rank[d] if d in rank else template.dims.index(d)
-        )
-        self.dims = [dim for dim in self.result_dims if dim not in layout.batch_dims]
-        carried = {
-            n: c.variable for n, c in template.coords.items() if set(c.dims) <= self._kept and n not in self._given
-        }
-        self.coords = {**carried, **self.coords}
-        for array in self._given.values():
-            for other, coord in array.coords.items() if isinstance(array, xr.DataArray) else ():
-                if coord.ndim and set(coord.dims) <= set(self.dims) and other not in self.coords:
-                    self.coords[other] = coord.variable
-        for name in layout.names:
-            array = self._given.get(name)
-            for dim, index in array.indexes.items() if isinstance(array, xr.DataArray) else ():
-                if (
-                    dim != name
-                    and dim in self._indexes
-                    and not self._relabels(dim)
-                    and not index.equals(self._indexes[dim])
-                ):
-                    raise InputError(f"The target {name!r} has other labels along {dim!r} than the rest. Align them.")
-
-    def _relabels(self, dim: Hashable) -> bool:
-        """Whether the targets give a dimension new labels, so that those it came with no longer count."""
-        return dim in self.layout.names and dim in self._given
-
-    @property
-    def _indexes(self) -> dict[Hashable, pd.Index]:
-        return {n: coord.to_index() for n, coord in self.coords.items() if coord.dims == (n,) and coord.chunks is None}
-
-    def _observed(self, name: str) -> xr.Variable:
-        layout = self.layout
-        labels, cells = layout.template[name].variable, layout.supports[layout.derivative].get(name)
-        self._kept |= set(labels.dims)
-        self._variables["at", name] = xr.Variable(labels.dims, layout.scales[name].positions(labels))
-        if isinstance(cells, Cells):
-            probe, centres = layout.sites[0][name], layout.scales[name].positions(layout.scales[name].centres(cells))
-            self._variables["at", name] = xr.Variable(labels.dims, probe.at.ravel())
-            self._variables["width", name] = xr.Variable(labels.dims, probe.width.ravel())
-            order = np.argsort(centres, kind="stable")[np.argsort(np.argsort(probe.at.ravel(), kind="stable"))]
-            self.cells[name] = layout.scales[name].labels(cells.bounds)[order]
-        return labels
-
-    def _asked(self, name: str, given: Any) -> xr.Variable:
-        scale = self.layout.scales[name]
-        if name not in self.layout.places and isinstance(given, Interval | Cells):
-            raise InputError(f"{name!r} lists variables, so there are no cells along it. Name one, or several.")
-        if isinstance(given, Interval):
-            raise InputError(
-                f"An Interval is a continuous observation. For the mean of {name!r} over it, use Cells([a, b])."
-            )
-        if isinstance(given, Cells):
-            self.cells[name] = scale.labels(given.bounds)
-            self.layout.check_cells(name, given)
-            self.notes += [AREA_NOTE] * given.area
-            labels = xr.Variable(name, scale.centres(given))
-            at, width = cell_probe(scale, scale.positions(labels.values), given)
-            self._variables["at", name], self._variables["width", name] = (
-                xr.Variable(name, at),
-                xr.Variable(name, width),
-            )
-            return labels
-        labels = _decoded(name, as_variable(given, name, (name,)))
-        if labels.chunks is not None:
-            positions = labels.data.map_blocks(scale.positions, meta=np.empty((0,) * labels.ndim))
-        else:
-            labels = xr.Variable(labels.dims, scale.labels(labels), labels.attrs)
-            positions = scale.positions(labels.values)
-        self._variables["at", name] = xr.Variable(labels.dims, positions)
-        return labels
-
-    def _add_covariates(self) -> None:
-        for name, scale in self.layout.covariates.items():
-            if name in self._given:
-                variable = self.coords[name] = _decoded(name, self.beside(self._given[name], f"The covariate {name!r}"))
-            elif set(self.layout.template[name].dims) <= self._kept - self._moved():
-                variable = self.layout.template[name].variable
-            else:
-                raise InputError(
-                    f"The trend needs the covariate {name!r} at the targets. Pass it as {name}=, or in `target`."
-                )
-            self._variables["covariate", name] = scale.codes(variable)
-
-    def _moved(self) -> set[Hashable]:
-        """The data's dimensions along which some coordinate has new positions."""
-        dims = {dim for name in self.layout.names if name in self._given for dim in self.layout.template[name].dims}
-        return dims - set(self.layout.batch_dims)
-
-    def beside(self, given: Any, what: str) -> xr.Variable:
+    def beside(self, given: object, what: str) -> xr.Variable:
         """An array that goes with the targets, on their labels."""
         if not isinstance(given, xr.DataArray):
-            dims = self.dims if isinstance(given, tuple) or np.ndim(given) == len(self.dims) else self.result_dims
+            is_one_slice = isinstance(given, tuple) or np.ndim(given) == len(self.dims)  # type: ignore[arg-type]
+            dims = self.dims if is_one_slice else self.result_dims
             given = xr.DataArray(as_variable(given, what, tuple(dims)))
         return matched(given, self.sizes, self._indexes, what)
 
-    def _mask(self, where: Any) -> xr.Variable:
+    def _mask(self, where: object) -> xr.Variable:
         if are_geometries(where):
             geometries = Geometries(where, self.layout)
             self.notes += geometries.notes
@@ -244,55 +310,54 @@ class Request:
             raise InputError(f"`where` must be boolean, not {mask.dtype}. Compare it with something, as in mask == 1.")
         return mask
 
-    def _own_noise(self, derivative: tuple[str, ...]) -> Any:
-        """The model's, for the variables that are asked for."""
-        own, variables = by_channel(self.layout.model.noise).get(derivative, 0.0), self.layout.variables
-        if variables is None or variables.name not in getattr(own, "dims", ()):
-            return own
-        if variables.name in own.indexes:
-            own = own.sel({variables.name: list(variables.labels)}).drop_vars(variables.name)
-        return own.isel({variables.name: self._variables["at", variables.name].astype(int)})
-
-    def _noise(self, include_noise: Any) -> xr.Variable:
-        if not isinstance(include_noise, bool | np.bool_):
-            noise = self.beside(include_noise, "`include_noise`")
-            if noise.dtype.kind not in "iuf" or (noise.chunks is None and not (noise.values >= 0).all()):
-                raise InputError(
-                    "`include_noise` is True, or the variance of a new measurement; a number of 0 or more."
-                )
+    def _model_noise(self, derivative: tuple[str, ...]) -> object:
+        """The model's noise, for the variables that are asked for."""
+        noise = by_channel(self.layout.model.noise).get(derivative, 0.0)
+        variables = self.layout.variables
+        if variables is None or not isinstance(noise, xr.DataArray) or variables.name not in noise.dims:
             return noise
-        own, variables = self._own_noise(self.derivative) if include_noise else 0.0, self.layout.variables
-        known = (self._kept - self._moved()) | set(self.coords[variables.name].dims if variables else ())
-        if isinstance(own, xr.DataArray) and not set(own.dims) <= known:
+        if variables.name in noise.indexes:
+            noise = noise.sel({variables.name: list(variables.labels)}).drop_vars(variables.name)
+        return noise.isel({variables.name: self._variables["at", variables.name].astype(int)})
+
+    def _given_noise(self, variance: object) -> xr.Variable:
+        noise = self.beside(variance, "`include_noise`")
+        if noise.dtype.kind not in "iuf" or (noise.chunks is None and not (noise.values >= 0).all()):
+            raise InputError("`include_noise` is True, or the variance of a new measurement; a number of 0 or more.")
+        return noise
+
+    def _new_noise(self) -> xr.Variable:
+        """The variance of a new measurement, by the model."""
+        noise = self._model_noise(self.derivative)
+        known_dims = self._unmoved_dims
+        if self.layout.variables:
+            known_dims |= set(self.coords[self.layout.variables.name].dims)
+        if isinstance(noise, xr.DataArray) and not set(noise.dims) <= known_dims:
             raise InputError(
                 "The noise differs between observations, so that of a new one is unknown. Give its variance as "
                 "`include_noise`, instead of True."
             )
-        return self.beside(own, "`noise`") * self.layout.time_factor(self.derivative) ** 2
+        return self.beside(noise, "`noise`") * self.layout.time_factor(self.derivative) ** 2
 
     def _sites(self) -> Sites | None:
-        eager = {
-            role: array
-            for role, array in self.arrays.items()
-            if role[0] in ("at", "width") and isinstance(array, np.ndarray)
-        }
-        if any(("at", name) not in eager or not np.isfinite(eager["at", name]).any() for name in self.layout.names):
-            return None
+        geometry = {role: array for role, array in self.arrays.items() if role[0] in ("at", "width")}
+        eager = {role: array for role, array in geometry.items() if isinstance(array, np.ndarray)}
+        for name in self.layout.names:
+            if ("at", name) not in eager or not np.isfinite(eager["at", name]).any():
+                return None
         return self.targets.sites(eager)[0]
 
-    def _check(self) -> None:
-        """Refuse now what the tiles of a lazy result would refuse later, and warn of targets in another frame."""
-        kernel, layout = self.layout.problem.kernel, self.layout
-        if (target := self.sites) is None:
-            return
-        kernel.check(target)
+    def _warn_if_far(self, target: Sites) -> None:
+        """Targets that are all far away are likely to be in another frame."""
+        layout = self.layout
         for name in layout.names:
-            factors = [factor for factor in kernel.factors if name in factor.names and not factor.white]
+            factors = [factor for factor in layout.problem.kernel.factors if name in factor.names and not factor.white]
             if not all(isinstance(factor, Stationary) and not factor.wraps for factor in factors):
                 continue
-            low, high = min(s[name].low.min() for s in layout.sites), max(s[name].high.max() for s in layout.sites)
-            reach = max([3 * (high - low), *(10 * factor.length_along(name) for factor in factors)])
-            if ((target[name].high < low - reach) | (target[name].low > high + reach)).all():
+            low = min(sites[name].low.min() for sites in layout.sites)
+            high = max(sites[name].high.max() for sites in layout.sites)
+            far = max([_FAR_EXTENTS * (high - low), *(_FAR_LENGTHS * factor.length_along(name) for factor in factors)])
+            if ((target[name].high < low - far) | (target[name].low > high + far)).all():
                 warn(
                     f"All targets lie far outside the data along {name!r}, so the prediction is the trend alone. "
                     "Check that both are in the same units and frame (degrees against metres?)."
@@ -306,69 +371,48 @@ class Request:
     def size(self) -> int:
         return math.prod(self.shape)
 
-    def labelled(self, arrays: Mapping[str, Any]) -> xr.Dataset:
+    def labelled(self, arrays: Mapping[str, Array | dask.array.Array]) -> xr.Dataset:
         """The outputs over `all_dims`, on the caller's labels and in the data's order of dimensions."""
-        dims, variables = [*self.layout.batch_dims, *self.dims], {}
+        dims = [*self.layout.batch_dims, *self.dims]
+        variables = {}
         for output in self.targets.outputs:
-            array = arrays[output.name] if self.dims else arrays[output.name][(slice(None),) * len(dims) + (0, ...)]
+            array = arrays[output.name]
+            if not self.dims:  # the dimension of a scalar target goes again
+                array = array.squeeze(len(dims))
             variables[output.name] = xr.Variable([*dims, *output.dims], array).transpose(*self.result_dims, ...)
-        stacked: Any = {name: list(one.to_index().names) for name, one in self.coords.items() if _is_stacked(name, one)}
-        coords = {name: _own(name, one) for name, one in self.coords.items() if name not in stacked}
-        coords |= {one.dim: xr.Variable(one.dim, list(one.levels)) for one in self.targets.outputs if one.dim}
+        stacked = {name: coord for name, coord in self.coords.items() if _is_stacked(name, coord)}
+        coords = {name: _detached(name, coord) for name, coord in self.coords.items() if name not in stacked}
+        for output in self.targets.outputs:
+            if output.dim is not None:
+                coords[output.dim] = xr.Variable(output.dim, list(output.levels))
         result = xr.Dataset(variables, coords)
-        return result.set_index(stacked) if stacked else result
+        if stacked:
+            result = result.set_index({name: tuple(coord.to_index().names) for name, coord in stacked.items()})
+        return result
 
 
 def _is_stacked(name: Hashable, coord: xr.Variable) -> bool:
     return coord.dims == (name,) and coord.dtype == object and isinstance(coord.to_index(), pd.MultiIndex)
 
 
-def _own(name: Hashable, coord: xr.Variable) -> xr.Variable:
-    """A coordinate that the caller may change without changing the field."""
-    if coord.dims == (name,):  # an index is immutable
+def _detached(name: Hashable, coord: xr.Variable) -> xr.Variable:
+    """A coordinate that the caller may change without changing the field. An index or a lazy array is safe."""
+    if coord.dims == (name,) or coord.chunks is not None:
         return coord
-    return xr.Variable(coord.dims, coord.values.copy(), coord.attrs) if coord.chunks is None else coord
-
-
-def _decoded(name: str, labels: xr.Variable) -> xr.Variable:
-    """Targets are decoded as coordinates are. An index would compute chunked ones, so those go by another name."""
-    if labels.dtype.kind not in "iuf":
-        return labels
-    name = name if labels.chunks is None else f"{name} of the targets"
-    return decoded_file(xr.Dataset(coords={name: labels}), ()).variables[name].to_base_variable()
-
-
-def as_variable(given: Any, what: str, dims: tuple[Hashable, ...]) -> xr.Variable:
-    if isinstance(given, xr.DataArray | xr.Variable):
-        return (given.variable if isinstance(given, xr.DataArray) else given).to_base_variable()
-    try:
-        if _names_dimensions(given):
-            return xr.Variable(*given)
-        array = given if hasattr(given, "dask") else np.array(given)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"Cannot read {what} as an array: {error}") from error
-    if np.ma.is_masked(given):
-        array = given.astype(float).filled(np.nan)
-    if array.ndim not in (0, len(dims)):
-        raise InputError(f"{what} has {array.ndim} dimensions. Give it as a DataArray, so that they have names.")
-    return xr.Variable(dims if array.ndim else (), array)
-
-
-def _names_dimensions(given: Any) -> bool:
-    """Whether this is xarray's (dims, values, attrs, encoding), of which the last two may be left out."""
-    named = isinstance(given, tuple) and 2 <= len(given) <= 4 and isinstance(given[0], str | tuple | list)
-    return named and np.ndim(given[1]) > 0
+    return xr.Variable(coord.dims, coord.values.copy(), coord.attrs)
 
 
 def flat_targets(request: Request) -> tuple[Sites, Array]:
     """The wanted targets of a request that is the same for all slices, and where they are in it."""
-    count = len(request.layout.batch_dims)
+    batch_dims = request.layout.batch_dims
     arrays = {role: np.asarray(array) for role, array in request.arrays.items()}
-    if any(size > 1 for array in arrays.values() for size in array.shape[:count]):
-        raise InputError(f"The targets vary along {listed(request.layout.batch_dims)}. Select those of one slice.")
+    if any(size > 1 for array in arrays.values() for size in array.shape[: len(batch_dims)]):
+        raise InputError(f"The targets vary along {listed(batch_dims)}. Select those of one slice.")
     target, where = request.targets.sites(arrays)
-    wanted = np.broadcast_to(True if where is None else where, (1,) * count + request.shape[count:])
+    one_slice = (*(1 for _ in batch_dims), *request.shape[len(batch_dims) :])
+    wanted = np.broadcast_to(True if where is None else where, one_slice)
     if not wanted.any():
         raise InputError("There is no target: each is masked, or has a NaN coordinate or covariate.")
-    request.layout.problem.kernel.check(target := target.take(wanted, wanted.shape))
+    target = target.take(wanted, wanted.shape)
+    request.layout.problem.kernel.check(target)
     return target, wanted
