@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 import scipy
@@ -32,13 +32,16 @@ METHODS = ("reml", "ml")
 
 
 def is_restricted(method: object) -> bool:
+    """Whether a user's `method` is REML."""
     if not isinstance(method, str) or method.lower() not in METHODS:
         raise InputError(f"`method` must be 'reml' or 'ml', not {method!r}.")
     return method.lower() == "reml"
 
 
 def check_method(restricted: bool, kernel: Kernel) -> None:
-    if not restricted and (factor := intrinsic_factor(kernel)):
+    """Refuse the unrestricted likelihood where there is none."""
+    factor = intrinsic_factor(kernel)
+    if factor and not restricted:
         raise InputError(f"{type(factor).__name__} is intrinsic, so only differences have a likelihood. Use 'reml'.")
 
 
@@ -66,33 +69,75 @@ class Deviance:
         return self.quadratic / self.count
 
     def at(self, scale: float = 1.0) -> float:
+        """−2ℓ with all variances multiplied by a scale."""
         return self.count * math.log(2 * math.pi * scale) + self.log_determinant + self.quadratic / scale
+
+
+@dataclass(frozen=True, eq=False)
+class DevianceDerivatives:
+    """The derivatives of −2ℓ along some changes of the covariance."""
+
+    gradient: Array
+    information: Array
+    """The expected second derivatives."""
+    mixed: Array
+    """Those between each change and the logarithm of a common scale."""
+    condition: Array
+    """The gradient of the logarithm of the condition number, roughly."""
+
+
+class ApproximateLikelihood(Protocol):
+    """A likelihood that is cheap to evaluate, and has its derivatives: a sum of terms, or of a sample of them."""
+
+    @property
+    def terms(self) -> int:
+        """How many were drawn."""
+
+    @property
+    def share(self) -> float:
+        """Their share of all terms."""
+
+    @property
+    def count(self) -> float:
+        """The `count` of its deviances."""
+
+    def __call__(self, kernel: Kernel, noise: Noise) -> Deviance:
+        """It raises LinAlgError where the covariance is singular."""
+
+    def derivatives(
+        self, kernel: Kernel, noise: Noise, scale: float, others: Sequence[tuple[Kernel, Noise]]
+    ) -> DevianceDerivatives:
+        """Towards some nearby kernels and noises, with all variances multiplied by the scale."""
 
 
 class Detrended:
     """A group of slices less their least-squares trend, which no likelihood depends on."""
 
     def __init__(self, group: Group, trend: TrendSpec, kernel: Kernel) -> None:
-        self.observations = observations = group.observations
+        observations = group.observations
+        self.observations = observations
         basis = Basis(trend, observations)
         self._columns = basis.columns(observations)
         functions = self._columns.values
         basis.check_determined(functions)
-        values = group.values - basis.known_mean(observations.sites) if basis.has_known_mean else group.values
+        values = group.values
+        if basis.has_known_mean:
+            values = values - basis.known_mean(observations.sites)
         self.random = np.broadcast_to(observations.variance(kernel) > 0, observations.size)
         """False for an observation without variance, which only constrains the trend."""
-        if not self.random.all() and len(functions):
-            certain = functions[:, ~self.random]
-            values = values - values[:, ~self.random] @ np.linalg.pinv(certain) @ functions
-            functions = scipy.linalg.null_space(certain.T).T @ functions
+        if not self.random.all() and len(functions):  # Take out the part of the trend that those fix.
+            at_certain = functions[:, ~self.random]
+            values = values - values[:, ~self.random] @ np.linalg.pinv(at_certain) @ functions
+            functions = scipy.linalg.null_space(at_certain.T).T @ functions
         orthonormal, self._triangle = np.linalg.qr((functions * self.random).T)
         self.functions: Array = orthonormal.T
         self.residuals: Array = values * self.random
-        for _ in range(2):
+        for _ in range(2):  # The second pass takes out the rounding of the first.
             self.residuals -= self.residuals @ self.functions.T @ self.functions
         self.is_flat = bool(abs(self.residuals).max() <= 1e-13 * abs(group.values).max())
-        """Whether the trend alone is the data."""
+        """Whether the trend alone is the data, up to rounding."""
         self.freedom = len(values) * (int(self.random.sum()) - len(self.functions))
+        """The degrees of freedom that the trend leaves, in all slices."""
 
     def dual(self, solver: Solver) -> Array:
         """K⁻¹ times the functions, at the random observations. A solver may gain by their being separable."""
@@ -106,39 +151,52 @@ class Detrended:
 def deviance_of(grams: Array, count: float, log_determinant: float, condition: float, restricted: bool) -> Deviance:
     """From each slice's products, under K⁻¹, of the trend's functions and the residuals, which come last."""
     lower = np.linalg.cholesky(grams[:, :-1, :-1])
-    quadratic = grams[:, -1, -1].sum() - (np.linalg.solve(lower, grams[:, :-1, -1:]) ** 2).sum()
-    log_determinant += 2 * restricted * float(np.log(np.einsum("sii->si", lower)).sum())
+    explained = (np.linalg.solve(lower, grams[:, :-1, -1:]) ** 2).sum()
+    quadratic = grams[:, -1, -1].sum() - explained
+    if restricted:
+        log_determinant += 2 * float(np.log(np.einsum("sii->si", lower)).sum())
     return Deviance(float(count), log_determinant, float(quadratic), condition)
 
 
-class Exact:
+class ExactLikelihood:
     """The likelihood of some groups of slices, under the engine's form of a kernel and estimates of the noise."""
 
     def __init__(self, data: Sequence[Detrended], restricted: bool) -> None:
-        self._data, self._restricted = data, restricted
-        self._structures: dict[int, Structure] = {}
-        self._shared: Cache[Any] = Cache(limits.KEPT_BYTES // 16)
+        self._data = data
+        self._restricted = restricted
+        self._structures: dict[Detrended, Structure] = {}
+        self._shared: Cache[object] = Cache(limits.KEPT_BYTES // 16)
 
     def __call__(self, kernel: Kernel, noise: Noise) -> Deviance:
-        return sum((self._of_group(k, kernel, noise) for k in range(len(self._data))), Deviance())
+        return sum((self._of_group(group, kernel, noise) for group in self._data), Deviance())
 
-    def _of_group(self, k: int, kernel: Kernel, noise: Noise) -> Deviance:
-        data = self._data[k]
-        observations, functions, residuals = data.observations, data.functions, data.residuals
-        if not data.random.all():
-            observations = observations.keeping(data.random)
-            functions, residuals = functions[:, data.random], residuals[:, data.random]
-        if noise or k not in self._structures:
-            self._structures[k] = Structure(kernel, with_noise(observations, noise), self._shared)
-        self._structures[k].kernel = kernel  # its lattices depend on the observations alone
-        plan = choose(self._structures[k], likelihood=True)
-        if plan is None or (log_determinant := (solver := plan.build()).log_determinant) is None:
+    def _structure(self, group: Detrended, kernel: Kernel, noise: Noise) -> Structure:
+        """While the noise stays, so does a group's structure: its lattices depend on the observations alone."""
+        if noise or group not in self._structures:
+            observations = group.observations if group.random.all() else group.observations.keeping(group.random)
+            self._structures[group] = Structure(kernel, with_noise(observations, noise), self._shared)
+        self._structures[group].kernel = kernel
+        return self._structures[group]
+
+    def _of_group(self, group: Detrended, kernel: Kernel, noise: Noise) -> Deviance:
+        plan = choose(self._structure(group, kernel, noise), likelihood=True)
+        solver = None if plan is None else plan.build()
+        log_determinant = None if solver is None else solver.log_determinant
+        if solver is None or log_determinant is None:
             raise SolverError("No solver gives the exact likelihood of these observations.")
-        dual, p, slices = data.dual(solver), len(functions), len(residuals)
-        gram, grams = dual @ functions.T, np.empty((slices, p + 1, p + 1))
-        grams[:, :p, :p], grams[:, :p, p] = (gram + gram.T) / 2, residuals @ dual.T
-        grams[:, p, p] = solver.quadratic(residuals)
-        count = data.freedom + (0 if self._restricted else slices * p)
+        functions = group.functions
+        residuals = group.residuals
+        if not group.random.all():
+            functions = functions[:, group.random]
+            residuals = residuals[:, group.random]
+        slices = len(residuals)
+        dual = group.dual(solver)
+        gram = dual @ functions.T
+        grams = np.empty((slices, len(functions) + 1, len(functions) + 1))
+        grams[:, :-1, :-1] = (gram + gram.T) / 2
+        grams[:, :-1, -1] = residuals @ dual.T
+        grams[:, -1, -1] = solver.quadratic(residuals)
+        count = group.freedom if self._restricted else group.freedom + slices * len(functions)
         return deviance_of(grams, count, slices * log_determinant, solver.condition, self._restricted)
 
 

@@ -16,7 +16,7 @@ from fieldblup.model.kernels.parameters import whole
 from fieldblup.simulation.circulant import even_grid
 
 _SLICES = 50
-"""Slices of a batch beyond which the budget of pairs shrinks."""
+"""Slices of a batch beyond which the budget of pairs shrinks, since every pair is worked out for each."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,11 +49,13 @@ class Estimator:
 MATHERON = Estimator(2, lambda mean, count: mean / 2)
 _ESTIMATORS = {
     "matheron": MATHERON,
+    # Cressie and Hawkins's robust estimator, with their correction of its bias.
     "cressie": Estimator(0.5, lambda mean, count: mean**4 / (0.457 + 0.494 / count) / 2),
 }
 
 
 def estimator_named(name: object) -> Estimator:
+    """A user's `estimator`."""
     if not isinstance(name, str) or name not in _ESTIMATORS:
         raise InputError(f"`estimator` is one of {listed(_ESTIMATORS)}, not {name!r}.")
     return _ESTIMATORS[name]
@@ -62,78 +64,103 @@ def estimator_named(name: object) -> Estimator:
 def within(
     points: Array, values: Array, cutoff: float, most: int, seed: int, estimator: Estimator, flat: bool = True
 ) -> Pairs:
-    """By FFT where that can be: for squares on an even grid of `flat` coordinates."""
-    found = on_grid(points, values, cutoff) if flat and estimator.power == 2 else None
-    return found or scattered(points, values, cutoff, most, seed, estimator.power)
+    """The pairs within the cutoff, by FFT where that can be: for squares on an even grid of `flat` coordinates."""
+    by_fft = on_grid(points, values, cutoff) if flat and estimator.power == 2 else None
+    return by_fft or scattered(points, values, cutoff, most, seed, estimator.power)
 
 
 def on_grid(points: Array, values: Array, cutoff: float) -> Pairs | None:
     """None unless the points are different nodes of an even grid. `values` has one row per slice, and may hold NaN."""
-    grid = even_grid([Sites.points(**{f"x{k}": column for k, column in enumerate(points.T)})])
+    grid = even_grid([Sites.points(**{f"x{dim}": column for dim, column in enumerate(points.T)})])
     if grid is None:
         return None
-    rulers = list(grid.values())
-    reach = [int(min(ruler.count - 1, cutoff / ruler.step + 1)) for ruler in rulers]
-    shape = [scipy.fft.next_fast_len(r.count + lags, real=True) for r, lags in zip(rulers, reach, strict=True)]
-    cells = np.ravel_multi_index([r.nodes(column) for r, column in zip(rulers, points.T, strict=True)], shape)
+    axes = list(grid.values())
+    longest_lags = [int(min(axis.count - 1, cutoff / axis.step + 1)) for axis in axes]
+    padded = [axis.count + longest for axis, longest in zip(axes, longest_lags, strict=True)]
+    shape = [scipy.fft.next_fast_len(size, real=True) for size in padded]
+    cells = np.ravel_multi_index([axis.nodes(column) for axis, column in zip(axes, points.T, strict=True)], shape)
     if np.bincount(cells).max() > 1:
         return None
 
-    def transform(row: Array) -> Array:
+    def spectrum(row: Array) -> Array:
         return np.asarray(scipy.fft.rfftn(np.bincount(cells, row, math.prod(shape)).reshape(shape)))
 
-    counts = squares = np.array(0.0)
+    # Σ(a − b)² = Σa² + Σb² − 2Σab, and each of these sums over the pairs at a lag is a correlation of two grids.
+    of_counts = of_squares = np.array(0.0)
     for row in values:
         centred = np.nan_to_num(row - np.nanmean(row))
-        present = transform(~np.isnan(row))
-        counts = counts + abs(present) ** 2
-        squares = squares + 2 * ((transform(centred**2) * present.conj()).real - abs(transform(centred)) ** 2)
-    steps = np.ix_(*(np.arange(-lags, lags + 1) for lags in reach))
-    counts, squares = (scipy.fft.irfftn(total, shape)[steps] for total in (counts, squares))
-    counts[tuple(reach)] = 0.0
-    lags = [step * ruler.step for step, ruler in zip(steps, rulers, strict=True)]
-    return Pairs(lags, counts.round() / 2, np.maximum(squares, 0.0) / 2, "all pairs, by FFT")  # each came up twice
+        present = spectrum(~np.isnan(row))
+        of_counts = of_counts + abs(present) ** 2
+        of_squares = of_squares + 2 * ((spectrum(centred**2) * present.conj()).real - abs(spectrum(centred)) ** 2)
+    steps = np.ix_(*(np.arange(-longest, longest + 1) for longest in longest_lags))
+    counts = scipy.fft.irfftn(of_counts, shape)[steps]
+    squares = scipy.fft.irfftn(of_squares, shape)[steps]
+    counts[tuple(longest_lags)] = 0.0  # The lag 0 pairs each node with itself.
+    lags = [step * axis.step for step, axis in zip(steps, axes, strict=True)]
+    return Pairs(lags, counts.round() / 2, np.maximum(squares, 0.0) / 2, "all pairs, by FFT")  # Each came up twice.
 
 
 def scattered(points: Array, values: Array, cutoff: float, most: int, seed: int, power: float = 2) -> Pairs:
     """All pairs within the cutoff: of all the points, or of a random subset that has about `most` of them."""
     most, seed = _checked(most, seed)
-    most, method, kept = most * _SLICES // max(len(values), _SLICES), "all pairs", np.arange(len(points))
-    if (size := len(points)) * (size - 1) / 2 > most:
+    most = most * _SLICES // max(len(values), _SLICES)
+    method = "all pairs"
+    kept = np.arange(len(points))
+    if math.comb(len(points), 2) > most:
         order = np.random.default_rng(seed).permutation(np.lexsort(points.T))
-        if (size := _affordable(points[order], cutoff, most)) < len(points):
-            method, kept = _thinned(size, len(points), seed), order[:size]
-            points, values = points[kept], values[:, kept]
+        size = _affordable(points[order], cutoff, most)
+        if size < len(points):
+            method = _thinned(size, len(points), seed)
+            kept = order[:size]
+            points = points[kept]
+            values = values[:, kept]
     first, second = Tree(points).pairs_within(cutoff)
-    counts, sums = np.zeros((2, len(first)))
-    for rows in np.array_split(values, min(len(values), 1 + len(values) * len(first) // limits.BLOCK)):
+    counts = np.zeros(len(first))
+    sums = np.zeros(len(first))
+    portions = min(len(values), 1 + len(values) * len(first) // limits.BLOCK)
+    for rows in np.array_split(values, portions):
         powers = abs(rows.take(first, axis=1) - rows.take(second, axis=1)) ** power
         counts += (~np.isnan(powers)).sum(axis=0)
         sums += np.nansum(powers, axis=0)
-    return Pairs([column[second] - column[first] for column in points.T], counts, sums, method, kept[[first, second]])
+    lags = [column[second] - column[first] for column in points.T]
+    return Pairs(lags, counts, sums, method, kept[[first, second]])
 
 
 def over_time(points: Array, steps: Array, values: Array, count: int, most: int, seed: int) -> Iterator[Pairs]:
     """For each of the first lags in `steps`: the pairs between every two sites, whose one lag is their distance."""
-    (most, seed), (sites, site) = _checked(most, seed), np.unique(points, axis=0, return_inverse=True)
-    length, site = int(steps.max()) + 1, site.ravel()
+    most, seed = _checked(most, seed)
+    sites, site_of_point = np.unique(points, axis=0, return_inverse=True)
+    site_of_point = site_of_point.ravel()
+    length = int(steps.max()) + 1
     if len(sites) == len(points) and length > 1:
         raise InputError("No site is observed at two times, so there is no surface. Round the positions to stations.")
-    if len(np.unique(site * length + steps)) < len(site):
+    if len(np.unique(site_of_point * length + steps)) < len(points):
         raise InputError("A site has two observations at one time. Average them first.")
-    size = min(len(sites), math.isqrt(2 * most), max(2, 16 * limits.BLOCK // length // len(values)))
+
+    within_memory = max(2, 16 * limits.BLOCK // length // len(values))
+    size = min(len(sites), math.isqrt(2 * most), within_memory)
     method = "all pairs" if size == len(sites) else _thinned(size, len(sites), seed)
-    rank = np.random.default_rng(seed).permutation(len(sites))
-    table, used = np.full((length, len(values), size), np.nan), rank[site] < size
-    table[steps[used], :, rank[site[used]]] = (values - np.nanmean(values, axis=1, keepdims=True))[:, used].T
-    sites, present, table = sites[np.argsort(rank)[:size]], ~np.isnan(table) * 1.0, np.nan_to_num(table)
-    distance = distance_matrix(sites)
-    for lag in range(count):
-        (a, has_a), (b, has_b) = (
-            [one[run].reshape(-1, size) for one in (table, present)] for run in (np.s_[: length - lag], np.s_[lag:])
-        )
-        counts, squares = has_a.T @ has_b, np.maximum((a * a).T @ has_b + has_a.T @ (b * b) - 2 * a.T @ b, 0.0)
-        yield Pairs([distance], *((counts, squares) if lag else (np.triu(counts, 1), np.triu(squares, 1))), method)
+    ranks = np.random.default_rng(seed).permutation(len(sites))
+    distances = distance_matrix(sites[np.argsort(ranks)[:size]])
+    columns = ranks[site_of_point]
+    used = columns < size
+    centred = values - np.nanmean(values, axis=1, keepdims=True)
+    table = np.full((length, len(values), size), np.nan)
+    table[steps[used], :, columns[used]] = centred[:, used].T
+    present = (~np.isnan(table)).astype(float)
+    table = np.nan_to_num(table)
+
+    for lag in range(count):  # With a the earlier value and b the later, Σ(a − b)² = Σa² + Σb² − 2Σab.
+        a = table[: length - lag].reshape(-1, size)
+        b = table[lag:].reshape(-1, size)
+        has_a = present[: length - lag].reshape(-1, size)
+        has_b = present[lag:].reshape(-1, size)
+        counts = has_a.T @ has_b
+        squares = np.maximum((a * a).T @ has_b + has_a.T @ (b * b) - 2 * a.T @ b, 0.0)
+        if lag == 0:  # At one time each pair comes up twice, and each site with itself.
+            counts = np.triu(counts, 1)
+            squares = np.triu(squares, 1)
+        yield Pairs([distances], counts, squares, method)
 
 
 def _checked(most: object, seed: object) -> tuple[int, int]:

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic
+from typing import Generic, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from fieldblup import markup
-from fieldblup.fitting.matrices import pairs
-from fieldblup.fitting.parameters import M
-from fieldblup.kriging.near.conditionals import Derivative
-from fieldblup.model.kernels import Factor, Stationary, Sum, Term
-from fieldblup.model.kernels.coregional import Coregional, variables_of
+from fieldblup.fitting.matrices import has_open_matrix, pairs
+from fieldblup.fitting.parameters import M, is_structured
+from fieldblup.kriging.near.conditionals import Noise, Variable
+from fieldblup.model.kernels import Factor, Kernel, Stationary, Sum, Term
+from fieldblup.model.kernels.coregional import variables_of
 from fieldblup.model.kernels.parameters import Duration, is_estimate
 from fieldblup.model.noise import by_channel
 from fieldblup.model.specification import Specification
@@ -73,12 +73,13 @@ class Report:
 
     @property
     def parameters(self) -> pd.DataFrame:
+        """The estimates as a table."""
         return pd.DataFrame(list(self.estimates)).set_index("name")
 
     @property
     def bounds_reached(self) -> tuple[str, ...]:
         """The names of the parameters that the data did not hold inside their bounds."""
-        return tuple(one.name for one in self.estimates if one.status.endswith("bound"))
+        return tuple(estimate.name for estimate in self.estimates if estimate.status.endswith("bound"))
 
     @property
     def _heading(self) -> str:
@@ -87,19 +88,19 @@ class Report:
         return f"{self.method.upper()} fit, {self.likelihood} likelihood: {self.log_likelihood:.2f}"
 
     @property
-    def _share(self) -> list[str]:
+    def _share_lines(self) -> list[str]:
         return [] if math.isnan(self.nugget_share) else [f"Nugget and noise: {self.nugget_share:.1%} of the variance."]
 
     def _html(self) -> markup.Html:
         def cell(value: float | None) -> object:
             return markup.tag("div", _shown(value), align="right") if isinstance(value, Duration) else value
 
-        rows = [(one.name, cell(one.value), one.status, cell(one.practical_range)) for one in self.estimates]
+        rows = [(row.name, cell(row.value), row.status, cell(row.practical_range)) for row in self.estimates]
         return markup.joined(
             markup.tag("p", self._heading),
             markup.table(("Parameter", "Value", "Status", "Practical range"), rows),
             markup.table(("Candidate", "RMSE on withheld data"), self.scores.items()) if self.scores else None,
-            markup.bullets([*self._share, *self.notes]),
+            markup.bullets([*self._share_lines, *self.notes]),
         )
 
     def _repr_html_(self) -> str:
@@ -107,18 +108,30 @@ class Report:
 
     def __repr__(self) -> str:
         lines = [self._heading]
-        width = max(len(one.name) for one in self.estimates)
-        for one in self.estimates:
-            reach = "" if one.practical_range is None else f", practical range {_shown(one.practical_range)}"
-            lines.append(f"  {one.name:{width}}  {_shown(one.value):>11}  {one.status}{reach}")
-        lines += self._share
+        width = max(len(estimate.name) for estimate in self.estimates)
+        for estimate in self.estimates:
+            line = f"  {estimate.name:{width}}  {_shown(estimate.value):>11}  {estimate.status}"
+            if estimate.practical_range is not None:
+                line += f", practical range {_shown(estimate.practical_range)}"
+            lines.append(line)
+        lines += self._share_lines
         if self.scores:
-            lines += ["RMSE on withheld data:", *(f"  {_shown(v):>11}  {name}" for name, v in self.scores.items())]
+            lines.append("RMSE on withheld data:")
+            lines += [f"  {_shown(score):>11}  {name}" for name, score in self.scores.items()]
         return "\n".join([*lines, *self.notes])
 
 
 def _shown(value: float) -> str:
     return repr(value).strip("'") if isinstance(value, Duration) else f"{value:.5g}"
+
+
+class EngineModel(NamedTuple):
+    """A fitted covariance, in the engine's form."""
+
+    kernel: Kernel
+    noise: Noise
+    scale: float
+    """The factor on both that makes them the model's."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,78 +154,103 @@ class Fit(Generic[M]):
     """How many were estimated."""
     values: Mapping[Hashable, float] = field(default_factory=dict)
     """Where the search ended, as `Parameters.near` takes it."""
-    solved: Any = None
-    """The engine's kernel and noise, and the factor on both that makes them the model's."""
+    solved: EngineModel | None = None
+    """None if no `Fitter` searched for it."""
 
     def report(self) -> Report:
-        rows, share = _estimates(self.given, self.model, self.bounds), _nugget_share(self.model)
-        return Report(self.method, self.likelihood, self.log_likelihood, rows, share, self.notes, self.scores)
+        """What a user sees of the fit."""
+        estimates = tuple(self._estimates())
+        share = _nugget_share(self.model)
+        return Report(self.method, self.likelihood, self.log_likelihood, estimates, share, self.notes, self.scores)
 
     def scaled(self, factor: float) -> Fit[M]:
         """With every variance multiplied."""
-        return self._with(factor * self.model.kernel, lambda key, noise: factor * noise)
+        noise = {channel: factor * variance for channel, variance in by_channel(self.model.noise).items()}
+        return self._with(factor * self.model.kernel, noise)
 
     def without_vanishing(self) -> Fit[M]:
         """Without the last terms, or any noise, whose variance fell to its bound."""
         terms = list(self.model.kernel.terms)
         while self.bounds.get(("variance", len(terms) - 1)) == "lower":
             terms.pop()
-        return self._with(Sum(terms), lambda key, noise: 0.0 if self.bounds.get(("noise", key)) == "lower" else noise)
+        noise = by_channel(self.model.noise)
+        for channel in noise:
+            if self.bounds.get(("noise", channel)) == "lower":
+                noise[channel] = 0.0
+        return self._with(Sum(terms), noise)
 
-    def _with(self, kernel: Any, change: Callable[[Derivative, Any], Any]) -> Fit[M]:
-        noise = {key: change(key, one) for key, one in by_channel(self.model.noise).items()}
-        return replace(self, model=self.model.replace(kernel=kernel, noise=noise if any(noise) else noise[()]))
+    def _with(self, kernel: Kernel, noise: Mapping[tuple[str, ...], object]) -> Fit[M]:
+        """With another kernel and noise. Where only the values have noise, it stays a single variance."""
+        has_derivatives = any(channel != () for channel in noise)
+        return replace(self, model=self.model.replace(kernel=kernel, noise=noise if has_derivatives else noise[()]))
 
+    def _status(self, key: Hashable, was_open: bool) -> str:
+        if key in self.bounds:
+            return f"at {self.bounds[key]} bound"
+        return "estimated" if was_open else "given"
 
-def _estimates(given: Specification, fitted: Specification, bounds: Mapping[Hashable, str]) -> tuple[Estimate, ...]:
-    """All numeric parameters."""
+    def _estimates(self) -> Iterator[Estimate]:
+        """All numeric parameters: those of each term, the noise, and the power of a transform."""
+        terms = self.model.kernel.terms
+        ties = self.given.kernel.ties
+        place = 0
+        for number, (given, term) in enumerate(zip(self.given.kernel.terms, terms, strict=False)):
+            estimates = list(self._of_variances(number, given, term))
+            for given_factor, factor in zip(given.factors, term.factors, strict=False):
+                if ties[place] == place:  # A factor that several terms share is listed with the first.
+                    estimates += self._of_factor(place, given_factor, factor)
+                place += 1
+            prefix = f"term {number + 1} " if len(terms) > 1 else ""
+            yield from (replace(estimate, name=prefix + estimate.name) for estimate in estimates)
+        yield from self._of_noise()
+        if isinstance(self.model.transform, BoxCox):
+            was_open = transform_of(self.given.transform).is_open
+            yield Estimate("power", self.model.transform.power, self._status("power", was_open))
 
-    def status(key: Hashable, was_open: bool) -> str:
-        return f"at {bounds[key]} bound" if key in bounds else "estimated" if was_open else "given"
+    def _of_variances(self, number: int, given: Term, term: Term) -> Iterator[Estimate]:
+        """A term's variance, or the variances and correlations of its matrix."""
+        variables = variables_of(Sum([term]))
+        if variables is None:
+            name = "nugget" if all(factor.white for factor in term.factors) else "variance"
+            yield Estimate(name, term.sill, self._status(("variance", number), given.variance is None))
+            return
+        name = "variance" if is_structured(term) else "nugget"
+        was_open = has_open_matrix(given)
+        matrix = term.sill * variables.sills
+        labels = variables.labels
+        for code, label in enumerate(labels):
+            yield Estimate(f"{name} {label}", float(matrix[code, code]), self._status(("sill", number, code), was_open))
+        deviations = np.sqrt(matrix.diagonal())
+        for second, first in pairs(len(labels)):
+            correlation = float(matrix[second, first] / (deviations[second] * deviations[first] or 1.0))
+            status = self._status(("correlation", number, (second, first)), was_open)
+            yield Estimate(f"correlation {labels[first]}, {labels[second]}", correlation, status)
 
-    out, terms, places = [], fitted.kernel.terms, enumerate(given.kernel.ties)
-    for t, (before, term) in enumerate(zip(given.kernel.terms, terms, strict=False)):
-        prefix = f"term {t + 1} " * (len(terms) > 1)
-        name = "nugget" if all(factor.white for factor in term.factors) else "variance"
-        if (own := variables_of(Sum([term]))) is None:
-            out.append(Estimate(prefix + name, term.sill, status(("variance", t), before.variance is None)))
-        else:
-            was_open = any(isinstance(factor, Coregional) and factor.omitted for factor in before.factors)
-            out += [Estimate(prefix + row, value, status(key, was_open)) for row, value, key in _matrix(own, term, t)]
-        for old, new, (k, owner) in zip(before.factors, term.factors, places, strict=False):
-            left = {(one.name, one.along) for one in old.declared() if one.value is None}
-            for one in new.declared() if k == owner else ():
-                value: Any = one.value
-                was_open = bool({(one.name, one.along), (one.name, None)} & left)
-                reach = (
-                    type(value)(value * _practical_range(new)) if one.kind == "length" and not new.intrinsic else None
-                )
-                label = f"{prefix}{one.name} {one.along or ', '.join(new.names)}"
-                out.append(Estimate(label, value, status((k, one.name, one.along), was_open), reach))
-    for key, noise in by_channel(fitted.noise).items():
-        was_open = is_estimate(by_channel(given.noise)[key])
-        if isinstance(noise, float) and (noise or was_open):
-            out.append(Estimate(" ".join(["noise", *key]), noise, status(("noise", key), was_open)))
-        elif (variables := variables_of(fitted.kernel)) and was_open:
-            for k, whose in enumerate(variables.labels):
-                out.append(Estimate(f"noise {whose}", float(noise[k]), status(("noise", (variables.name, k)), True)))
-    if isinstance(fitted.transform, BoxCox):
-        was_open = transform_of(given.transform).is_open
-        out.append(Estimate("power", fitted.transform.power, status("power", was_open)))
-    return tuple(out)
+    def _of_factor(self, place: int, given: Factor, factor: Factor) -> Iterator[Estimate]:
+        """A factor's lengths, angles and shapes. One open length may have become one for each coordinate."""
+        left_open = {(parameter.name, parameter.along) for parameter in given.declared() if parameter.value is None}
+        for parameter in factor.declared():
+            value = parameter.value
+            assert value is not None
+            was_open = (parameter.name, parameter.along) in left_open or (parameter.name, None) in left_open
+            status = self._status((place, parameter.name, parameter.along), was_open)
+            practical_range = None
+            if parameter.kind == "length" and not factor.intrinsic:
+                practical_range = type(value)(value * _practical_range(factor))  # A time stays a time.
+            name = f"{parameter.name} {parameter.along or ', '.join(factor.names)}"
+            yield Estimate(name, value, status, practical_range)
 
-
-def _matrix(variables: Coregional, term: Term, t: int) -> list[tuple[str, float, Hashable]]:
-    """Its variances and correlations: their names, values and keys."""
-    matrix, labels = term.sill * variables.sills, variables.labels
-    name, sizes = "nugget" if any(f.white for f in term.factors) else "variance", np.sqrt(matrix.diagonal())
-    rows: list[tuple[str, float, Hashable]] = [
-        (f"{name} {label}", float(matrix[k, k]), ("sill", t, k)) for k, label in enumerate(labels)
-    ]
-    for i, j in pairs(len(labels)):
-        correlation = float(matrix[i, j] / (sizes[i] * sizes[j] or 1.0))
-        rows.append((f"correlation {labels[j]}, {labels[i]}", correlation, ("correlation", t, (i, j))))
-    return rows
+    def _of_noise(self) -> Iterator[Estimate]:
+        """The noise of each channel that has a single variance, or of each variable if that was estimated."""
+        variables = variables_of(self.model.kernel)
+        for channel, noise in by_channel(self.model.noise).items():
+            was_open = is_estimate(by_channel(self.given.noise)[channel])
+            if isinstance(noise, float) and (noise or was_open):
+                yield Estimate(" ".join(["noise", *channel]), noise, self._status(("noise", channel), was_open))
+            elif variables and was_open:
+                for code, label in enumerate(variables.labels):
+                    status = self._status(("noise", Variable(variables.name, code)), was_open)
+                    yield Estimate(f"noise {label}", float(noise[code]), status)
 
 
 def _practical_range(factor: Factor) -> float:
@@ -222,19 +260,21 @@ def _practical_range(factor: Factor) -> float:
     if not factor.correlation(np.array([1.0, 1.5])).any():
         return 1.0
     lags = np.geomspace(1e-3, 1e3, 200)
-    for _ in range(4):
-        if not (below := int(np.argmax(factor.correlation(lags) < 0.05))):
+    for _ in range(4):  # Each pass looks more closely at the step in which it falls.
+        first_below = int(np.argmax(factor.correlation(lags) < 0.05))
+        if first_below == 0:
             return math.inf
-        lags = np.linspace(lags[below - 1], lags[below], 200)
+        lags = np.linspace(lags[first_below - 1], lags[first_below], 200)
     return float(lags[100])
 
 
 def _nugget_share(model: Specification) -> float:
     """NaN if the variance differs from place to place, or there is no sill."""
+    for factor in model.kernel.factors:
+        has_sill = isinstance(factor, Stationary) and not factor.intrinsic
+        if not (has_sill or factor.white):
+            return math.nan
     terms = model.kernel.terms
-    if not all(f.white or (isinstance(f, Stationary) and not f.intrinsic) for f in model.kernel.factors):
-        return math.nan
-    noise = by_channel(model.noise).get((), 0.0)
-    mean = float(np.nanmean(np.asarray(noise, dtype=float)))
-    white = sum(term.sill for term in terms if all(factor.white for factor in term.factors))
-    return (white + mean) / (sum(term.sill for term in terms) + mean)
+    noise = float(np.nanmean(np.asarray(by_channel(model.noise).get((), 0.0), dtype=float)))
+    nugget = sum(term.sill for term in terms if all(factor.white for factor in term.factors))
+    return (nugget + noise) / (sum(term.sill for term in terms) + noise)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from fieldblup.errors import InputError, listed, warn
-from fieldblup.fitting.parameters import Bounds, Shapes, Unknown
+from fieldblup.fitting.parameters import Bounds, Shapes, Unknown, is_structured
 from fieldblup.fitting.sample import Reach
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.sites import Sites
@@ -18,7 +18,9 @@ from fieldblup.model.kernels.nugget import spelled_out
 
 _BOUNDS = Bounds(longest=50.0, widening=4.0)
 """Wider than those of a likelihood, since a variogram has no matrix that could become singular."""
-_STARTS = 6
+_DRAWN_STARTS = 200
+_SEARCHED_STARTS = 6
+"""A local search runs from so many of the best, since the misfit of nested terms has several minima."""
 
 
 def semivariances(kernel: Kernel, lags: Sites) -> Array:
@@ -26,15 +28,18 @@ def semivariances(kernel: Kernel, lags: Sites) -> Array:
     unit = spelled_out(Sum(Term(1.0, term.factors) for term in kernel.terms))
     unit = as_covariance(unit, {name: float(abs(lags[name].at).max()) for name in lags.names})
     origin = Sites.points(**{name: np.zeros((1,) * len(lags.shape)) for name in lags.names})
-    return np.array([np.broadcast_to(t.sill - t.covariance(origin, lags), lags.shape).mean(-1) for t in unit.terms])
+    at_each_lag = (np.broadcast_to(term.sill - term.covariance(origin, lags), lags.shape) for term in unit.terms)
+    return np.array([values.mean(axis=-1) for values in at_each_lag])
 
 
-def _filled(kernel: Kernel, shapes: Shapes, x: Array) -> Kernel:
-    factors = iter(shapes.factors(x.tolist()))
+def _with_shapes(kernel: Kernel, shapes: Shapes, vector: Array) -> Kernel:
+    """The kernel with values for the open parameters of its factors."""
+    factors = iter(shapes.factors(vector.tolist()))
     return Sum(Term(term.variance, tuple(next(factors) for _ in term.factors)) for term in kernel.terms)
 
 
-def _reach(kernel: Kernel, distances: Array, timed: bool) -> Mapping[str, Reach]:
+def _spanned(kernel: Kernel, distances: Array, timed: bool) -> Mapping[str, Reach]:
+    """The shortest and the longest distance, in each coordinate's units. On the sphere those are degrees."""
     on_sphere = any(isinstance(factor, Stationary) and factor.sphere for factor in kernel.factors)
     unit = math.radians(EARTH_RADIUS) if on_sphere else 1.0
     return dict.fromkeys(kernel.coordinates, Reach(distances.min() / unit, distances.max() / unit, timed))
@@ -42,37 +47,47 @@ def _reach(kernel: Kernel, distances: Array, timed: bool) -> Mapping[str, Reach]
 
 def fitted(kernel: Kernel, lags: Sites, distances: Array, sample: Array, weights: Array, timed: bool) -> Kernel:
     """Minimise Σ weight (sample − γ)². For any shapes of the terms, their variances solve a linear problem."""
-    open_shapes = Shapes(kernel, _reach(kernel, distances, timed), _BOUNDS)
-    unknowns, free = list(open_shapes.unknowns.values()), np.array([term.variance is None for term in kernel.terms])
-    if (count := len(unknowns) + int(free.sum())) > len(sample):
+    shapes = Shapes(kernel, _spanned(kernel, distances, timed), _BOUNDS)
+    unknowns = list(shapes.unknowns.values())
+    is_open = np.array([term.variance is None for term in kernel.terms])
+    count = len(unknowns) + int(is_open.sum())
+    if count > len(sample):
         raise InputError(f"{len(sample)} bins with pairs cannot determine {count} parameters. Use more `bins`.")
-    root = np.sqrt(weights) / np.linalg.norm(np.sqrt(weights) * sample)
+    root_weights = np.sqrt(weights) / np.linalg.norm(np.sqrt(weights) * sample)
+    observed = root_weights * sample
 
-    def solved(x: Array) -> tuple[Array, Array]:
-        shapes = semivariances(_filled(kernel, open_shapes, x), lags) * root
+    def variances_and_misfit(vector: Array) -> tuple[Array, Array]:
+        curves = semivariances(_with_shapes(kernel, shapes, vector), lags) * root_weights
         variances = np.array([term.variance or 0.0 for term in kernel.terms])
-        if free.any():
-            sizes = np.maximum(abs(shapes[free]).max(axis=1), 1e-300)  # a power of the distance has any size
-            variances[free] = scipy.optimize.nnls(shapes[free].T / sizes, root * sample - variances @ shapes)[0] / sizes
-        return variances, variances @ shapes - root * sample
+        if is_open.any():
+            sizes = np.maximum(abs(curves[is_open]).max(axis=1), 1e-300)  # A power of the distance has any size.
+            scaled, _ = scipy.optimize.nnls(curves[is_open].T / sizes, observed - variances @ curves)
+            variances[is_open] = scaled / sizes
+        return variances, variances @ curves - observed
 
-    x = _searched(lambda x: solved(x)[1], unknowns) if unknowns else np.zeros(0)
-    terms = zip(solved(x)[0], _filled(kernel, open_shapes, x).terms, strict=True)
-    out = Sum(Term(float(variance), term.factors) for variance, term in terms)
-    pairs = zip(open_shapes.unknowns.items(), x, strict=True)
-    _review(
-        out, [(k, one.name) for ((k, one), unknown), at in pairs if min(at - unknown.low, unknown.high - at) < 0.01]
-    )
-    return out
+    best = _searched(lambda vector: variances_and_misfit(vector)[1], unknowns) if unknowns else np.zeros(0)
+    variances, _ = variances_and_misfit(best)
+    terms = _with_shapes(kernel, shapes, best).terms
+    result = Sum(Term(float(variance), term.factors) for variance, term in zip(variances, terms, strict=True))
+    at_bounds = []
+    for ((place, parameter), unknown), entry in zip(shapes.unknowns.items(), best, strict=True):
+        if min(entry - unknown.low, unknown.high - entry) < 0.01:
+            at_bounds.append((place, parameter.name))
+    _warn_if_undetermined(result, at_bounds)
+    return result
 
 
 def _searched(misfit: Callable[[Array], Array], unknowns: Sequence[Unknown]) -> Array:
     """The best of several local searches, from the best of many starts."""
-    rng, bounds = np.random.default_rng(0), ([one.low for one in unknowns], [one.high for one in unknowns])
-    starts = np.unique(np.transpose([rng.choice(_starts(one), 200) for one in unknowns]), axis=0)
-    best = sorted(starts, key=lambda x: float(np.linalg.norm(misfit(x))))[:_STARTS]
-    found = (scipy.optimize.least_squares(misfit, x, bounds=bounds, ftol=1e-12, gtol=1e-12) for x in best)
-    return np.asarray(min(found, key=lambda result: result.cost).x)
+    rng = np.random.default_rng(0)
+    drawn = np.transpose([rng.choice(_starts(unknown), _DRAWN_STARTS) for unknown in unknowns])
+    starts = sorted(np.unique(drawn, axis=0), key=lambda start: float(np.linalg.norm(misfit(start))))
+    bounds = [unknown.low for unknown in unknowns], [unknown.high for unknown in unknowns]
+    results = [
+        scipy.optimize.least_squares(misfit, start, bounds=bounds, ftol=1e-12, gtol=1e-12)
+        for start in starts[:_SEARCHED_STARTS]
+    ]
+    return np.asarray(min(results, key=lambda result: result.cost).x)
 
 
 def _starts(unknown: Unknown) -> Array:
@@ -82,12 +97,13 @@ def _starts(unknown: Unknown) -> Array:
     return np.asarray(np.clip(unknown.start + np.array([-0.8, 0, 0.8]), unknown.low, unknown.high))
 
 
-def _review(kernel: Kernel, bounded: Sequence[tuple[int, str]]) -> None:
-    if all(any(factor.white for factor in term.factors) for term in kernel.terms if term.sill):
+def _warn_if_undetermined(kernel: Kernel, at_bounds: Sequence[tuple[int, str]]) -> None:
+    """`at_bounds` has the place of the factor and the keyword, for each parameter that ended at a bound."""
+    if not any(is_structured(term) for term in kernel.terms if term.sill):
         warn("The variogram shows no spatial structure: the best fit is a nugget alone.")
-    elif bounded:
+    elif at_bounds:
+        places, keywords = zip(*at_bounds, strict=True)
         warn(
-            f"The variogram does not determine {listed(dict.fromkeys(name for _, name in bounded))} of "
-            f"{kernel.factors[bounded[0][0]]!r}, which ended at a bound. If it reaches no sill, remove a `trend` or "
-            "raise `cutoff`."
+            f"The variogram does not determine {listed(dict.fromkeys(keywords))} of {kernel.factors[places[0]]!r}, "
+            "which ended at a bound. If it reaches no sill, remove a `trend` or raise `cutoff`."
         )

@@ -7,7 +7,7 @@ import xarray as xr
 import fieldblup as fb
 from fieldblup import limits
 from fieldblup.fitting import fitter
-from fieldblup.fitting.likelihood import Detrended, Exact
+from fieldblup.fitting.likelihood import Detrended, ExactLikelihood
 from fieldblup.fitting.objective import Objective
 from fieldblup.fitting.parameters import Bounds, Parameters
 from fieldblup.labelled.inputs.estimation import layout_of, sample_of
@@ -161,9 +161,17 @@ def test_what_one_step_of_a_fit_keeps_does_not_change_the_next(radial):
     data = fields.product((8, 9), [1.5, 0.5], [3, 4], noise=0.1)
     data[2, 3] = np.nan
     sample = sample_of(layout_of(fb.Model(PRODUCT, noise=0.3), data, None, None), 1000, transformed=False)
-    exact = Exact([Detrended(sample.groups[0], sample.trend, PRODUCT)], restricted=True)
+    exact = ExactLikelihood([Detrended(sample.groups[0], sample.trend, PRODUCT)], restricted=True)
     for sill, length in [(1.0, 3), (1.0, 3), (2.5, 3), (2.5, 1)]:
         kernel = fb.Matern32(("y", "x"), length) if radial else fb.Matern32("y", length) * fb.Exponential("x", 4)
         covariance = oracle.radial(1.5, length, sill) if radial else oracle.separable([1.5, 0.5], [length, 4], sill)
         found = -exact(sill * kernel, {}).at() / 2
         assert found == pytest.approx(expected(data, covariance, 0.3, 0, "reml"), abs=1e-7)
+
+
+def test_a_fitter_with_other_bounds_does_not_return_the_earlier_fit():
+    model = fb.Model(fb.Exponential(("y", "x")))
+    sample = sample_of(layout_of(model, fields.isotropic((10, 10), 0.5, 2), None, None), 1000)
+    first = fitter.Fitter(sample, fitter.Effort(), Bounds())
+    assert first.fit(model).model.kernel.factors[0].length < 10
+    assert first.within(Bounds(shortest=20)).fit(model).model.kernel.factors[0].length == pytest.approx(20)
