@@ -63,7 +63,7 @@ class _Polynomial:
 
 
 @dataclass(frozen=True, eq=False)
-class _Box:
+class _TargetBox:
     """Some targets, with the part of their sums that is already known."""
 
     index: Sequence[Array]
@@ -116,7 +116,7 @@ class Treecode(CovarianceOperator):
         columns = weights.reshape(len(weights), self.source.size).T
         counts = [len(positions) for positions in self._positions]
         out = np.empty((*(counts if self._is_grid else counts[:1]), len(weights)))
-        boxes = [_Box([np.arange(count) for count in counts], np.arange(self.source.size), None)]
+        boxes = [_TargetBox([np.arange(count) for count in counts], np.arange(self.source.size), None)]
         while boxes:
             divided = for_each(partial(self._descend, columns, out), boxes, True)
             boxes = [half for halves in divided for half in halves]
@@ -125,7 +125,7 @@ class Treecode(CovarianceOperator):
             sums = on_dimensions(sums, self._shapes)
         return sums.reshape(len(weights), *self.target.shape)
 
-    def _descend(self, weights: Array, out: Array, box: _Box) -> list[_Box]:
+    def _descend(self, weights: Array, out: Array, box: _TargetBox) -> list[_TargetBox]:
         """Write the sums of a small box, or else give its halves."""
         at = [positions[index] for positions, index in zip(self._positions, box.index, strict=True)]
         ends = [(float(positions.min()), float(positions.max())) for positions in at]
@@ -144,16 +144,18 @@ class Treecode(CovarianceOperator):
         is_lower = (at[longest] < (low + high) / 2) | (at[longest] == low)  # the middle may round to the low end
         return [self._part(box, longest, is_lower), self._part(box, longest, ~is_lower)]
 
-    def _with_far_sources_summed(self, box: _Box, ends: Sequence[tuple[float, float]], weights: Array) -> _Box:
+    def _with_far_sources_summed(
+        self, box: _TargetBox, ends: Sequence[tuple[float, float]], weights: Array
+    ) -> _TargetBox:
         axes = [(low + high + (high - low) * _NODES) / 2 for low, high in ends]
         nodes = self._sites(axes, as_grid=True)
         is_far = self._is_far(nodes, self._flat_source.take(box.near))
         values = self._direct_sums(self._without_nugget, nodes, box.near[is_far], weights)
         if box.far is not None:
             values += box.far.on_grid(axes)
-        return _Box(box.index, box.near[~is_far], _Polynomial(ends, values))
+        return _TargetBox(box.index, box.near[~is_far], _Polynomial(ends, values))
 
-    def _part(self, box: _Box, axis: int, is_kept: Array) -> _Box:
+    def _part(self, box: _TargetBox, axis: int, is_kept: Array) -> _TargetBox:
         """The box with only some of its positions along an axis."""
         if not self._is_grid:
             return replace(box, index=[index[is_kept] for index in box.index])

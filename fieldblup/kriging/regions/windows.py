@@ -43,7 +43,7 @@ _GRAIN = 8
 """A window's sides are multiples of so many observations, so that many windows have the same size."""
 
 
-class _Box(NamedTuple):
+class _GridBox(NamedTuple):
     """A window, by its first observation and their number along east and north."""
 
     starts: tuple[int, ...]
@@ -98,7 +98,7 @@ class RegionWindows:
     def batches(self, rules: Sequence[Rule], apart: bool = False) -> Iterator[Batch]:
         """With `apart`, each has a single member, whose predictor takes the rule's own sites."""
         without_window: list[int] = []
-        alike: dict[Hashable, list[tuple[int, _Box]]] = {}
+        alike: dict[Hashable, list[tuple[int, _GridBox]]] = {}
         for k, rule in enumerate(rules):
             box = self._window_for(rule)
             if box is None:
@@ -117,12 +117,12 @@ class RegionWindows:
             means = Means(self._whole, [rules[k] for k in members], self._plane)
             yield Batch(members, self._whole, means, [self._group.values] * len(members))
 
-    def _likeness(self, rule: Rule, box: _Box) -> Hashable:
+    def _likeness(self, rule: Rule, box: _GridBox) -> Hashable:
         """Equal for shiftable rules that can share a predictor and a lattice."""
         elsewhere = rule.sites.select(name for name in rule.sites.names if name not in self._plane)
         return box.sizes, self._off_centre(rule, box), rule.steps, rule.sites.has_cells, elsewhere.key()
 
-    def _shifted_batches(self, rules: Sequence[Rule], placed: Sequence[tuple[int, _Box]]) -> Iterator[Batch]:
+    def _shifted_batches(self, rules: Sequence[Rule], placed: Sequence[tuple[int, _GridBox]]) -> Iterator[Batch]:
         """For rules of one likeness, given by their numbers and their windows."""
         first, _ = placed[0]
         for run in blocks(len(placed), 4 * rules[first].weights.size, 4 * limits.BLOCK):
@@ -130,7 +130,7 @@ class RegionWindows:
             means = self._shifted([rules[k] for k in members], boxes)
             yield Batch(members, self._corner_predictor(boxes[0]), means, [self._data(box) for box in boxes])
 
-    def _window_for(self, rule: Rule) -> _Box | None:
+    def _window_for(self, rule: Rule) -> _GridBox | None:
         """The first of ever wider windows that is wide enough. None if the whole grid is as good."""
         if not self._is_large_grid:
             return None
@@ -144,7 +144,7 @@ class RegionWindows:
                 return box
             margin *= 2
 
-    def _is_wide_enough(self, rule: Rule, margin: int, box: _Box, wider: _Box) -> bool:
+    def _is_wide_enough(self, rule: Rule, margin: int, box: _GridBox, wider: _GridBox) -> bool:
         """Among shiftable windows of about one size, the first is checked for all."""
         if not self._is_shiftable(rule, wider):
             return self._gains_little(rule, box, wider)
@@ -153,11 +153,11 @@ class RegionWindows:
             self._verdicts[key] = self._gains_little(rule, box, wider)
         return self._verdicts[key]
 
-    def _gains_little(self, rule: Rule, box: _Box, wider: _Box) -> bool:
+    def _gains_little(self, rule: Rule, box: _GridBox, wider: _GridBox) -> bool:
         first_sum = replace(rule, weights=rule.weights[:1])
         return self._variance(first_sum, box) <= self._variance(first_sum, wider) * (1 + _GAIN) < math.inf
 
-    def _variance(self, rule: Rule, box: _Box) -> float:
+    def _variance(self, rule: Rule, box: _GridBox) -> float:
         """The variance of a rule's first sum from a window. It is infinite if that cannot determine the trend."""
         if self._channel.present is not None and not window(self._channel.present, self._slices(box)).any():
             return math.inf
@@ -168,7 +168,7 @@ class RegionWindows:
         except InputError:
             return math.inf
 
-    def _box(self, rule: Rule, margin: int) -> _Box | None:
+    def _box(self, rule: Rule, margin: int) -> _GridBox | None:
         """None if it would hold over half of the grid, or have to go on round the globe."""
         starts = []
         sizes = []
@@ -183,7 +183,7 @@ class RegionWindows:
             sizes.append(size)
         if 2 * math.prod(sizes) > math.prod(map(len, self._axes)):
             return None
-        return _Box(tuple(starts), tuple(sizes))
+        return _GridBox(tuple(starts), tuple(sizes))
 
     def _closes(self, name: str, axis: Array) -> bool:
         """Whether the kernel brings the two ends of an axis nearer than the axis is long."""
@@ -193,7 +193,7 @@ class RegionWindows:
                 return True
         return False
 
-    def _off_centre(self, rule: Rule, box: _Box) -> tuple[int, ...]:
+    def _off_centre(self, rule: Rule, box: _GridBox) -> tuple[int, ...]:
         """How far off its window's middle a region lies, as it does at the edge of the grid; in grains."""
         offsets = []
         for name, axis, start, size in zip(self._plane, self._axes, box.starts, box.sizes, strict=True):
@@ -202,20 +202,20 @@ class RegionWindows:
             offsets.append(round(offset / _GRAIN))
         return tuple(offsets)
 
-    def _slices(self, box: _Box) -> list[slice]:
+    def _slices(self, box: _GridBox) -> list[slice]:
         slices = [slice(None)] * len(self._channel.sites.shape)
         for (dim,), start, size in zip(self._dims, box.starts, box.sizes, strict=True):
             slices[dim] = slice(start, start + size)
         return slices
 
-    def _is_shiftable(self, rule: Rule, box: _Box) -> bool:
+    def _is_shiftable(self, rule: Rule, box: _GridBox) -> bool:
         """Whether a rule and its window can be moved to the corner of the grid without changing the answer."""
         if rule.steps is None or not self._is_alike_everywhere:
             return False
         present = self._channel.present
         return present is None or bool(window(present, self._slices(box)).all())
 
-    def _part(self, box: _Box, ignore_gaps: bool = False) -> Channel:
+    def _part(self, box: _GridBox, ignore_gaps: bool = False) -> Channel:
         """The observations in a window."""
         channel = self._channel
         slices = self._slices(box)
@@ -225,25 +225,25 @@ class RegionWindows:
             present = None
         return Channel(channel.sites.window(slices), noise, present)
 
-    def _predictor(self, box: _Box, ignore_gaps: bool = False) -> Predictor:
+    def _predictor(self, box: _GridBox, ignore_gaps: bool = False) -> Predictor:
         def make() -> Predictor:
             observations = Observations((self._part(box, ignore_gaps),))
             return replace(self._problem, solver="auto", targets=None).predictor(observations)
 
         return self._predictors.get((box, ignore_gaps), make)
 
-    def _corner_predictor(self, box: _Box) -> Predictor:
+    def _corner_predictor(self, box: _GridBox) -> Predictor:
         """The predictor that all shiftable windows of this size share."""
-        return self._predictor(_Box((0, 0), box.sizes), ignore_gaps=True)
+        return self._predictor(_GridBox((0, 0), box.sizes), ignore_gaps=True)
 
     @cached_property
     def _values(self) -> Array:
         return self._group.observations.arrays(self._group.values)[0]
 
-    def _data(self, box: _Box) -> Array:
+    def _data(self, box: _GridBox) -> Array:
         return self._part(box).pick(window(self._values, self._slices(box)))
 
-    def _shifted(self, rules: Sequence[Rule], boxes: Sequence[_Box]) -> Means:
+    def _shifted(self, rules: Sequence[Rule], boxes: Sequence[_GridBox]) -> Means:
         """The rules on one lattice, each moved with its window to the corner of the grid."""
         first = rules[0]
         assert first.steps is not None

@@ -52,18 +52,18 @@ class Positions:
     def shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.along)) if self.tensor else (len(self.along[0]),)
 
-    def groups(self, keys: Sequence[Array]) -> Iterator[_Part]:
+    def groups(self, keys: Sequence[Array]) -> Iterator[_TargetGroup]:
         """The targets sorted by some keys, of which the positions along each axis have one each."""
         return self._grid_groups(keys) if self.tensor else self._point_groups(keys)
 
-    def _point_groups(self, keys: Sequence[Array]) -> Iterator[_Part]:
+    def _point_groups(self, keys: Sequence[Array]) -> Iterator[_TargetGroup]:
         ranks = [np.unique(key, return_inverse=True)[1] for key in keys]
         combined = np.ravel_multi_index(ranks, [rank.max() + 1 for rank in ranks])
         for members in _by_key(combined):
             of_group = tuple(int(key[members[0]]) for key in keys)
-            yield _Part(of_group, (members,), Positions([at[members] for at in self.along], False))
+            yield _TargetGroup(of_group, (members,), Positions([at[members] for at in self.along], False))
 
-    def _grid_groups(self, keys: Sequence[Array]) -> Iterator[_Part]:
+    def _grid_groups(self, keys: Sequence[Array]) -> Iterator[_TargetGroup]:
         by_axis = []
         for key, at in zip(keys, self.along, strict=True):
             by_axis.append([(int(key[members[0]]), as_slice(members), at[members]) for members in _by_key(key)])
@@ -73,7 +73,7 @@ class Positions:
             of_group, index, along = zip(*sides, strict=True)
             if sum(not isinstance(side, slice) for side in index) > most_arrays:
                 index = np.ix_(*(np.arange(size)[side] for side, size in zip(index, self.shape, strict=True)))
-            yield _Part(of_group, index, Positions(along, True))
+            yield _TargetGroup(of_group, index, Positions(along, True))
 
     def pieces(self, most: int) -> list[Positions]:
         """The targets cut along their first dimension, into pieces of about so many."""
@@ -93,7 +93,7 @@ class Positions:
         return *form, self.tensor, *rounded
 
 
-class _Part(NamedTuple):
+class _TargetGroup(NamedTuple):
     """The targets that have the same key along each axis."""
 
     keys: tuple[int, ...]
@@ -126,7 +126,7 @@ class GridVariance:
         self._variances: Cache[Array] = Cache(2**24)
         self._whites: Cache[tuple[Array, Array]] = Cache(2**27)
 
-    def _by_level(self, targets: Positions) -> Iterator[tuple[int, _Part]]:
+    def _by_level(self, targets: Positions) -> Iterator[tuple[int, _TargetGroup]]:
         keys = []
         for at, size, cutoff in zip(targets.along, self._grid.shape, self._lagged.reach, strict=True):
             is_uncorrelated = (at < -cutoff) | (at > size - 1 + cutoff)
@@ -197,7 +197,7 @@ class GridVariance:
         variance = interpolation(self._without_gaps(zone, interpolation.nodes))
         return self._with_gaps(zone, targets, variance, where) if self._grid.has_gaps else variance
 
-    def _tiles(self, zone: Zone, targets: Positions, fold: bool) -> Iterator[_Part]:
+    def _tiles(self, zone: Zone, targets: Positions, fold: bool) -> Iterator[_TargetGroup]:
         return targets.groups([zone.cores(k, at, fold) for k, at in enumerate(targets.along)])
 
     def _ends(self, cores: Sequence[int]) -> list[tuple[int, int]]:
@@ -255,7 +255,7 @@ class GridVariance:
         """The flat nodes of a window that are missing."""
         return np.flatnonzero(self._missing[extent(knots)])
 
-    def _gap_tiles(self, zone: Zone, targets: Positions) -> Iterator[_Part]:
+    def _gap_tiles(self, zone: Zone, targets: Positions) -> Iterator[_TargetGroup]:
         """The tiles whose windows hold a gap."""
         for tile in self._tiles(zone, targets, fold=False):
             axes = zip(self._ends(tile.keys), zone.patterns, strict=True)

@@ -90,7 +90,7 @@ class Windows:
         return self.recent.get(tuple(axis.tobytes() for axis in from_first), lambda: Window(self.grid, from_first))
 
 
-class Trial(NamedTuple):
+class TrialWindow(NamedTuple):
     """A window and a small grid of targets in it, each by axis."""
 
     knots: list[Array]
@@ -109,8 +109,8 @@ class Trials:
     def shape(self) -> tuple[int, ...]:
         return self.windows.grid.shape
 
-    def at(self, patterns: Patterns, place: Place) -> Trial:
-        trial = Trial([], [])
+    def at(self, patterns: Patterns, place: Place) -> TrialWindow:
+        trial = TrialWindow([], [])
         for pattern, side, size in zip(patterns, place, self.shape, strict=True):
             if side and self.level:
                 end = size - 1 if side > 0 else 0
