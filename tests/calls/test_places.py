@@ -134,10 +134,10 @@ def test_a_raster_is_sampled_at_the_observations_and_the_targets(wells, code):
         assert "'height' was sampled from its grid" in result.notes
     assert_same_values(field.predict(y=y[:, 0], x=x[0], height=terrain), expected, atol=1e-4)
 
-    box = shapely.box(705e3, 5705e3, 712e3, 5709e3)
-    fine, _, _ = raster_in(code, 8000, 25)  # a region takes the values of the nearest cells
-    means = [field.average(box, height=height) for height in (fine, [height_at(708.5e3, 5707e3)])]
-    assert_same_values(*means, atol=1e-4)
+    _, x, y = raster_in(code, 16000, 2000)
+    plateau = terrain.copy(data=np.where((abs(x - 708e3) < 8e3) & (abs(y - 5707e3) < 8e3), 5.0, 0.0))
+    box = shapely.box(706e3, 5705e3, 710e3, 5709e3)
+    assert_same_values(*(field.average(box, height=height) for height in (plateau, [5.0])))
 
 
 def test_the_automatic_model_takes_rasters_beside_names(wells):
