@@ -23,7 +23,7 @@ from fieldblup.labelled.results.record import Record, exactness, report_of
 from fieldblup.labelled.targets.request import Request
 
 _CHUNKED_NOTE = "The data are chunked and were not read in advance: a slice with gaps takes the solver that suits them."
-_QUADRATURE_NOTE = "Cell means of a radial kernel come from quadrature, good to about 1e-5 of the variance."
+_CELL_MEANS_NOTE = "Cell means of a radial kernel come from quadrature, good to about 1e-5 of the variance."
 
 
 class Conditioned:
@@ -96,7 +96,7 @@ class Conditioned:
         notes += [_CHUNKED_NOTE] if self.stack is None else self.stack.notes
         notes += approximations
         if self._uses_quadrature(request):
-            notes.append(_QUADRATURE_NOTE)
+            notes.append(_CELL_MEANS_NOTE)
 
         error_kind = exactness(is_approximate=True) if approximations else self._error_kind
         return Record(layout.model, notes, solver=self.solver, error_kind=error_kind)

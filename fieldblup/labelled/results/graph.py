@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     import dask.array as da
     from dask.typing import Key
 
-TILE = 2**22
+CHUNK_CELLS = 2**22
 """The cells in a chunk whose size is left to us. One output of such a chunk takes 32 MiB."""
 
 ChunkGrid: TypeAlias = tuple[tuple[int, ...], ...]
@@ -239,18 +239,20 @@ def _is_chunk_size(size: object, length: int | None) -> TypeGuard[ChunkSize]:
 
 
 def _output_chunks(request: Request, stack_chunks: ChunkGrid, wanted: object) -> ChunkGrid:
-    """The chunks along the request's `all_dims`. Sizes that are left open make a chunk of about `TILE` cells."""
+    """The chunks along the request's `all_dims`. Sizes that are left open make a chunk of about `CHUNK_CELLS` cells."""
     from dask.array.core import normalize_chunks
 
     sizes = wanted_chunks(request, wanted)
     first = len(stack_chunks)
     target_sizes = tuple(sizes.get(dim, "auto") for dim in request.all_dims[first:])
     dtype = np.dtype(float)
-    target_chunks = normalize_chunks(target_sizes, request.shape[first:], limit=TILE * dtype.itemsize, dtype=dtype)
+    target_chunks = normalize_chunks(
+        target_sizes, request.shape[first:], limit=CHUNK_CELLS * dtype.itemsize, dtype=dtype
+    )
 
     # Slices fill the room that the targets leave in a chunk, from the last dimension of the batch to the first.
     target_cells = math.prod(map(max, target_chunks))
-    room = max(1, TILE // max(1, target_cells))
+    room = max(1, CHUNK_CELLS // max(1, target_cells))
     batch_chunks: list[tuple[int, ...]] = []
     for axis in reversed(range(first)):
         cut = _cut_stacks(stack_chunks[axis], sizes.get(request.all_dims[axis], "auto"), room)

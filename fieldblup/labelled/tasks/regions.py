@@ -29,7 +29,7 @@ DIM = "region"
 OTHER_DIM = "other_region"
 FEATURES = "features"
 """The key under which the encoding of `region` holds the regions as they were given, for writing a vector file."""
-_QUADRATURE_NOTE = (
+_ACCURACY_NOTE = (
     "The means over regions come from quadrature, good to about {} of their variance. A nugget averages out."
 )
 _COARSE_NOTE = (
@@ -53,7 +53,7 @@ def region_means(
     shapes = geometries.shapes()
     divider = Divider(layout.problem.kernel, layout.sites[0], geometries.plane, is_transformed)
     request = _request(layout, geometries, shapes, divider, coords, outputs)
-    request.notes += [*geometries.notes, _QUADRATURE_NOTE.format("2%" if is_transformed else "0.3%")]
+    request.notes += [*geometries.notes, _ACCURACY_NOTE.format("2%" if is_transformed else "0.3%")]
 
     means = _Averages(conditioned.in_memory(), request, divider, shapes, covariance)
     # The positions and covariates of the request's points do not describe whole regions.
