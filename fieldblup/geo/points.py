@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Positions:
+class RowPositions:
     """Where the rows of a table lie. A row without a point has NaN, and so has `z` for a point without a height."""
 
     x: Array
@@ -35,7 +35,7 @@ class Positions:
         """The names for the northward and the eastward coordinate."""
         return ("lat", "lon") if self.crs is not None and self.crs.is_geographic else ("y", "x")
 
-    def credible(self, source: object, quietly: bool = False) -> Positions:
+    def credible(self, source: object, quietly: bool = False) -> RowPositions:
         """Without a system that only stands in for none, or that the positions cannot be in.
 
         GeoJSON, for one, is said to be in WGS 84 whatever it holds.
@@ -49,7 +49,7 @@ class Positions:
         return replace(self, crs=None)
 
 
-def positions_of(geometries: Array, crs: object, source: object) -> Positions:
+def positions_of(geometries: Array, crs: object, source: object) -> RowPositions:
     """The positions of Shapely's points, or of their well-known binary."""
     shapely = require("shapely", "vector", "geometries")
     if any(isinstance(geometry, bytes) for geometry in geometries):
@@ -66,7 +66,7 @@ def positions_of(geometries: Array, crs: object, source: object) -> Positions:
     positions = np.full((3, len(geometries)), np.nan)
     positions[:, rows] = coordinates.T
     x, y, z = positions
-    return Positions(x, y, z, None if crs is None else system(crs))
+    return RowPositions(x, y, z, None if crs is None else system(crs))
 
 
 def has_geometry(table: object) -> bool:
@@ -80,7 +80,7 @@ def _geometry_columns(frame: pd.DataFrame) -> list[object]:
     return [name for name, dtype in frame.dtypes.items() if dtype.name == "geometry"]
 
 
-def positions_of_table(table: pd.DataFrame | pd.Series, source: object) -> Positions:
+def positions_of_table(table: pd.DataFrame | pd.Series, source: object) -> RowPositions:
     """The positions of a GeoSeries, or of a table's only or active column of geometries."""
     if isinstance(table, pd.DataFrame):
         names = _geometry_columns(table)

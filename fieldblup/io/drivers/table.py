@@ -47,10 +47,10 @@ def write(result: xr.Dataset, path: Path, options: Writing) -> None:
 def write_record(result: xr.Dataset, table: Path) -> None:
     """Write the attributes of a result into a file beside its table. Other data get no such file."""
     if is_result(result):
-        Path(f"{table}{RECORD}").write_text(record_of(result), encoding="utf-8")
+        Path(f"{table}{RECORD}").write_text(_record(result), encoding="utf-8")
 
 
-def record_of(result: xr.Dataset) -> str:
+def _record(result: xr.Dataset) -> str:
     """The global attributes, with those of each variable and of the grid mapping, as JSON."""
     variables = {str(name): storable_attrs(array.attrs) for name, array in result.variables.items() if array.attrs}
     record = storable_attrs(result.attrs) | {"variables": variables}

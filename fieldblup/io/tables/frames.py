@@ -44,7 +44,7 @@ def _cells(values: pd.Series, name: str) -> np.ndarray:
     return np.array(["" if gap else str(cell).strip() for cell, gap in zip(values, values.isna(), strict=True)], object)
 
 
-def with_position_columns(table: Table, positions: points.Positions, options: Reading) -> Table:
+def with_position_columns(table: Table, positions: points.RowPositions, options: Reading) -> Table:
     """The table with x, y and perhaps z as its first columns. Others of these names get `_attribute` added."""
     positions = positions.credible(table.source, quietly=options.crs is not None)
     north, east = positions.plane

@@ -8,7 +8,7 @@ import pandas as pd
 
 from fieldblup.errors import InputError
 from fieldblup.geo.crs import system
-from fieldblup.geo.points import Positions
+from fieldblup.geo.points import RowPositions
 from fieldblup.io.options import Reading
 from fieldblup.io.tables.columns import SAMPLE_CELLS, Column, Table
 from fieldblup.io.tables.frames import with_position_columns
@@ -90,7 +90,7 @@ def with_wkt_points(table: Table, options: Reading) -> Table:
     x, y, z = points[["x", "y", "z"]].to_numpy(float).T
     crs = system(f"EPSG:{codes[0]}") if len(codes) else None
     others = replace(table, columns=[column for column in table.columns if column is not geometries])
-    return with_position_columns(others, Positions(x, y, z, crs), options)
+    return with_position_columns(others, RowPositions(x, y, z, crs), options)
 
 
 def _holds_geometries(column: Column) -> bool:
