@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import scipy
@@ -155,34 +155,14 @@ class Blup(Predictor):
         return self.solver.cost(target, rows)
 
     def _tile(self, loaded: Loaded, target: Sites, error: bool, where: Array | None) -> tuple[Array, Array | None]:
-        spared = self._without_trend_error(target) if error else np.array(True)
-        out = self.solver.evaluate(target, loaded.data, None if spared.all() else self._loaded_columns, error, where)
+        out = self.solver.evaluate(target, loaded.data, self._loaded_columns if error else None, error, where)
         shape = (len(loaded.data), *target.shape)
         mean = out.values if out.values.shape == shape else np.broadcast_to(out.values, shape).copy()
         self.basis.add_mean(mean, loaded.coefficients, target)
         if not error:
             return mean, None
-        if spared.all():
-            return mean, mse.standard_error(out.variance, [], [], np.zeros((0, 0)), target.shape)
-        kept = [~spared[None]] if spared.any() else []  # so that a target's error does not depend on its chunk
-        products = self.basis.product(target) + kept, out.columns + kept
-        return mean, mse.standard_error(out.variance, *products, self.blue.covariance, target.shape)
-
-    def _without_trend_error(self, target: Sites) -> Array:
-        """The targets at which cᵀDc is far below the tolerance of the solver's own variance."""
-        if (interior := self.solver.interior) is None or not len(self.basis) or target.covariates or not target.size:
-            return np.array(False)
-        inside = interior.holds(target)
-        return inside if inside.any() and self._is_trend_known else np.array(False)
-
-    @cached_property
-    def _is_trend_known(self) -> bool:
-        def variance_at(sites: Sites) -> Array:
-            kriged = self.solver.evaluate(sites, cast(Array, self._loaded_columns), None, False, None).values
-            c = multiplied(self.basis.product(sites)) - kriged
-            return np.asarray((np.tensordot(self.blue.covariance, c, 1) * c).sum(axis=0))
-
-        return self.solver.interior is not None and self.solver.interior.is_negligible(variance_at)
+        trend = self.basis.product(target) if len(self.basis) else []
+        return mean, mse.standard_error(out.variance, trend, out.columns, self.blue.covariance, target.shape)
 
     @cached_property
     def _nothing(self) -> Array:

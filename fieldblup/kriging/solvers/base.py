@@ -12,7 +12,6 @@ import numpy as np
 
 from fieldblup.kriging.axes.base import Axis
 from fieldblup.kriging.basis import Columns
-from fieldblup.kriging.interior import Interior
 from fieldblup.kriging.lattice import Lattice
 from fieldblup.kriging.observations import Observations
 from fieldblup.kriging.stationary.grid import EvenGrid
@@ -170,8 +169,6 @@ class Solver(ABC):
     """What the result has to state."""
     cautions: Sequence[str] = ()
     """Notes that deserve a warning too."""
-    interior: Interior | None = None
-    """Where the trend's uncertainty may be below the variance's tolerance. Columns are then loaded as data are."""
 
     @classmethod
     @abstractmethod

@@ -11,7 +11,6 @@ import numpy as np
 
 from fieldblup import limits
 from fieldblup.errors import SolverError
-from fieldblup.kriging import interior
 from fieldblup.kriging.near.neighbourhoods import BOUND_NEIGHBOURS, BOUND_NOTE, Neighbourhoods
 from fieldblup.kriging.operators.lags import kind_of
 from fieldblup.kriging.operators.transfer import Transfer
@@ -96,13 +95,6 @@ class Stationary(DualSolver):
         self._windows = Windows(grid, Cache(2**28))
         self._variances: dict[tuple[Any, ...], GridVariance] = {}
         self.condition = grid.condition
-        if self._checked and grid.size >= interior.NODES:
-            self.interior = interior.Interior(grid.axes, self._without_gaps)
-
-    def _without_gaps(self, place: Sites) -> float:
-        """The variance there, or NaN if no window converges."""
-        found = self._from_windows(place)
-        return float(found[0].without_gaps(found[1]).item()) if found else math.nan
 
     @cached_property
     def _dense(self) -> Dense:
