@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy
@@ -12,17 +11,26 @@ from fieldblup import limits
 from fieldblup.errors import InputError, SolverError
 from fieldblup.kriging import mse
 from fieldblup.kriging.axes.interval import check_continuous
-from fieldblup.kriging.basis import Basis, TrendSpec
+from fieldblup.kriging.basis import Basis, TrendSpec, kernel_sections
 from fieldblup.kriging.constraints import Constraints, constraints_on
 from fieldblup.kriging.operators.transfer import Transfer
 from fieldblup.kriging.predictor import Loaded, Predictor
+from fieldblup.kriging.prepared import Prepared
 from fieldblup.kriging.solvers import Plan, Structure
-from fieldblup.kriging.solvers.extra import sections
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.cholesky import CURE
 from fieldblup.linalg.tensors import CACHED, Product, blocks, matmul, multiplied, spanned
 from fieldblup.linalg.threads import one_blas_thread
 from fieldblup.measures.sites import Sites
+
+_POOR_SYSTEM = 1e12
+"""The condition number of K that draws a warning: about four of the sixteen digits are then left."""
+_POOR_TREND = 1e13
+"""The same for the estimate of the trend."""
+_AMPLIFYING = 1e6
+"""The condition number from which the data are checked for roughness. A much lower one cannot reach `_TOO_ROUGH`."""
+_TOO_ROUGH = 1e5
+"""yᵀK⁻¹y, over its value for independent observations, that draws a warning. The data are then 300 times too rough."""
 
 
 class Blue:
@@ -37,15 +45,19 @@ class Blue:
     def __init__(
         self, values: Array, gram: Array, dual: Array, certain: Array, constraints: Constraints | None = None
     ) -> None:
-        self.values, self.certain, self.constraints = values, certain, constraints
-        free = np.eye(len(values)) if constraints is None else _free(constraints.values, values)
+        """From F, C and ζ_f = K⁻¹F, and the numbers of the observations without variance."""
+        self.values = values
+        self.certain = certain
+        self.constraints = constraints
+        free = np.eye(len(values)) if constraints is None else _free_directions(constraints.values, values)
         reduced = free.T @ (gram + gram.T) / 2 @ free
         scale = np.sqrt(abs(reduced.diagonal()))
         try:
             whitener = np.linalg.inv(np.linalg.cholesky(reduced / scale / scale[:, None]))
         except np.linalg.LinAlgError as error:
             raise SolverError(f"The trend is too ill-conditioned to estimate. Use a simpler one. {CURE}") from error
-        root, self.condition = whitener / scale @ free.T, float((whitener**2).sum())
+        self.condition = float((whitener**2).sum())
+        root = whitener / scale @ free.T
         self.covariance: Array = root.T @ root
         self.weights: Array = matmul(self.covariance, dual)
         self.fixed = np.zeros((len(values), 0))
@@ -59,174 +71,223 @@ class Blue:
     def split(self, data: Array) -> tuple[Array, Array]:
         """θ̂ for each row of data, and the residuals."""
         coefficients = data @ self.weights.T
-        residuals = self._less_trend(data, coefficients, np.empty(data.shape))
-        again = residuals @ self.weights.T  # what rounding, or a trace's interpolation, left of the trend
-        self._less_trend(residuals, again, residuals)
+        residuals = np.empty(data.shape)
+        self._subtract_trend(data, coefficients, out=residuals)
+        remainder = residuals @ self.weights.T  # what rounding, or a trace's interpolation, left of the trend
+        self._subtract_trend(residuals, remainder, out=residuals)
         if len(self.certain) and abs(residuals[:, self.certain]).max() > 1e-8 * abs(data).max():
             raise InputError(
                 "At its origin the kernel has no variance, so the data there must equal the trend, and they do not. "
                 "Choose an earlier `origin`, add `noise`, or extend the trend."
             )
-        return coefficients + again, residuals
+        return coefficients + remainder, residuals
 
-    def _less_trend(self, data: Array, coefficients: Array, out: Array) -> Array:
+    def _subtract_trend(self, data: Array, coefficients: Array, out: Array) -> None:
+        """In pieces that stay in the cache."""
         for rows in blocks(len(data), data.shape[1], CACHED // 4):
             for run in blocks(data.shape[1], 1, CACHED // 4):
                 np.subtract(data[rows, run], matmul(coefficients[rows], self.values[:, run]), out=out[rows, run])
-        return out
 
 
-def _free(constraints: Array, values: Array) -> Array:
+def _free_directions(constraints: Array, values: Array) -> Array:
     """N, for independent constraints."""
     sizes = abs(values).max(axis=1, keepdims=True)
-    return np.asarray(scipy.linalg.qr(constraints / sizes)[0][:, constraints.shape[1] :] / sizes)
+    directions, _ = scipy.linalg.qr(constraints / sizes)
+    return np.asarray(directions[:, constraints.shape[1] :] / sizes)
 
 
 def centred(predictor: Predictor, values: Array) -> Array:
     """The data less a known mean."""
-    basis, observations = predictor.basis, predictor.observations
-    if not basis.has_known_mean:
+    if not predictor.basis.has_known_mean:
         return values
-    return np.asarray(values - observations.vector([basis.known_mean(c.sites) for c in observations.channels]))
+    return np.asarray(values - predictor.basis.observed_known_mean(predictor.observations))
 
 
 def prior_variance(predictor: Predictor, target: Sites, weights: Array) -> float:
     """The variance of a weighted sum of targets before any observation."""
-    return float((Transfer(predictor.kernel, target, target)(weights[None])[0] * weights).sum())
+    with_sum = Transfer(predictor.kernel, target, target)(weights[None])[0]
+    return float((with_sum * weights).sum())
 
 
 class Blup(Predictor):
+    """The BLUP from all observations."""
+
     def __init__(self, structure: Structure, plan: Plan, trend: TrendSpec) -> None:
-        self.kernel, self.observations, self.name = structure.kernel, structure.observations, plan.name
+        self.name = plan.name
+        self.kernel = structure.kernel
+        self.observations = structure.observations
+        self.error_is_bound = plan.error_is_bound
+        self.error_is_checked = plan.error_is_checked
         self.basis = Basis(trend, self.observations)
         self.columns = self.basis.columns(self.observations)
-        count, size = len(self.basis), self.observations.size
         check_continuous(self.columns)
         self.basis.check_determined(self.columns.values)
-        self.solver = solver = plan.build()
-        self.error_is_bound, self.pointwise, self.notes = plan.error_is_bound, solver.pointwise, solver.notes
-        self.error_is_checked, self.cautions = plan.error_is_checked, list(solver.cautions)
-        if solver.condition > 1e12 and not self.cautions:
-            self.cautions = [f"The system is ill-conditioned ({solver.condition:.0e}), so few digits are right. {CURE}"]
+
+        self.solver = plan.build()
+        self.pointwise = self.solver.pointwise
+        self.notes = self.solver.notes
         self._variance = self.observations.variance(self.kernel)
-        certain = (
-            np.flatnonzero(np.broadcast_to(self._variance == 0, size)) if not self._variance.all() else np.arange(0)
-        )
-        self.gram: Array
-        self.gram, dual = solver.gram(self.columns) if count else (np.zeros((0, 0)), np.zeros((0, size)))
-        self.blue = Blue(self.columns.values, self.gram, dual, certain, constraints_on(self.columns, solver, certain))
-        if self.blue.condition > 1e13 and not self.cautions:
-            self.cautions = [
+        self._functions: Prepared | None = None
+        """The trend's functions as the solver prepared them; None for a known mean."""
+        self.gram = np.zeros((0, 0))
+        dual = np.zeros((0, self.observations.size))
+        if len(self.basis):
+            prepared = self.solver.prepare_trend(self.columns)
+            self._functions = prepared.functions
+            self.gram = prepared.gram
+            dual = prepared.dual
+        certain = self._without_variance()
+        constraints = constraints_on(self.columns, self.solver, certain)
+        self.blue = Blue(self.columns.values, self.gram, dual, certain, constraints)
+        self.cautions = self._about_condition()
+
+    def _without_variance(self) -> Array:
+        """The numbers of the observations that have none."""
+        if self._variance.all():
+            return np.arange(0)
+        return np.flatnonzero(np.broadcast_to(self._variance == 0, self.observations.size))
+
+    def _about_condition(self) -> list[str]:
+        """The warning about the first cause of lost digits, if there is one."""
+        if self.solver.cautions:
+            return list(self.solver.cautions)
+        if self.solver.condition > _POOR_SYSTEM:
+            return [f"The system is ill-conditioned ({self.solver.condition:.0e}), so few digits are right. {CURE}"]
+        if self.blue.condition > _POOR_TREND:
+            return [
                 f"The estimate of the trend is ill-conditioned ({self.blue.condition:.0e}), so few digits are right. "
                 "Use a simpler trend, or add `noise`."
             ]
-        self._loaded_columns = solver.load_columns(self.columns, dual) if count else None
+        return []
 
     def load(self, values: Array) -> Loaded:
         coefficients, residuals = self.blue.split(centred(self, values))
-        data = self.solver.load(residuals)
-        return Loaded(data, coefficients, self._amplified(values, residuals, data))
+        prepared = self.solver.prepare(residuals)
+        return Loaded.of(prepared, coefficients, self._about_roughness(values, residuals, prepared))
 
-    def _amplified(self, values: Array, residuals: Array, loaded: Array) -> list[str]:
+    def _about_roughness(self, values: Array, residuals: Array, prepared: Prepared) -> list[str]:
         """A warning if the data lie along the directions that a poor condition number amplifies."""
-        if self.solver.condition < 1e6 or self.cautions or self.observations.intervals:
+        if self.solver.condition < _AMPLIFYING or self.cautions or self.observations.intervals:
             return []
-        rows = abs(residuals).max(axis=1) > 1e-9 * abs(values).max(axis=1)
-        rough = residuals[rows]
-        if not len(rough):
+        beyond_trend = abs(residuals).max(axis=1) > 1e-9 * abs(values).max(axis=1)
+        if not beyond_trend.any():
             return []
-        functions = self.columns.values  # a θ̂ that has swung too would make the residuals look large and smooth
-        least = rough - np.linalg.lstsq(functions.T, rough.T)[0].T @ functions
-        plain = (least**2 / np.where(self._variance > 0, self._variance, np.inf)).sum(axis=1)
-        if (factor := (self.solver.energy(rough, loaded[rows]) / plain).max()) < 1e5:
+        residuals = residuals[beyond_trend]
+        # The yardstick uses least squares, since a θ̂ that has swung too would make the residuals look large and smooth.
+        functions = self.columns.values
+        least = residuals - np.linalg.lstsq(functions.T, residuals.T)[0].T @ functions
+        if_independent = (least**2 / np.where(self._variance > 0, self._variance, np.inf)).sum(axis=1)
+        energy = self.solver.energy(residuals, prepared.map(lambda array: array[beyond_trend]))
+        ratio = (energy / if_independent).max()
+        if ratio < _TOO_ROUGH:
             return []
         return [
-            f"The system is ill-conditioned ({self.solver.condition:.0e}) and the data are {np.sqrt(factor):.0f} times "
+            f"The system is ill-conditioned ({self.solver.condition:.0e}) and the data are {np.sqrt(ratio):.0f} times "
             f"rougher than the kernel expects, so predictions may swing far beyond them. {CURE}"
         ]
 
-    def trend(self, loaded: Loaded) -> tuple[Array, Array]:
-        return loaded.coefficients, self.blue.covariance
+    def trend(self, slices: Loaded) -> tuple[Array, Array]:
+        return slices.coefficients, self.blue.covariance
 
     def bound_at(self, target: Sites) -> str | None:
         return self.solver.bound_at(target)
 
     def _cost(self, target: Sites, rows: int) -> int:
-        return self.solver.cost(target, rows)
+        return self.solver.memory(target, rows)
 
-    def _tile(self, loaded: Loaded, target: Sites, error: bool, where: Array | None) -> tuple[Array, Array | None]:
-        out = self.solver.evaluate(target, loaded.data, self._loaded_columns if error else None, error, where)
-        shape = (len(loaded.data), *target.shape)
-        mean = out.values if out.values.shape == shape else np.broadcast_to(out.values, shape).copy()
-        self.basis.add_mean(mean, loaded.coefficients, target)
+    def _tile(self, slices: Loaded, target: Sites, error: bool, where: Array | None) -> tuple[Array, Array | None]:
+        simple = self.solver.evaluate(target, slices, self._functions if error else None, error, where)
+        shape = (len(slices), *target.shape)
+        prediction = simple.values if simple.values.shape == shape else np.broadcast_to(simple.values, shape).copy()
+        self.basis.add_mean(prediction, slices.coefficients, target)
         if not error:
-            return mean, None
-        trend = self.basis.product(target) if len(self.basis) else []
-        return mean, mse.standard_error(out.variance, trend, out.columns, self.blue.covariance, target.shape)
+            return prediction, None
+        trend = self.basis.product(target)
+        error_map = mse.standard_error(simple.variance, trend, simple.functions, self.blue.covariance, target.shape)
+        return prediction, error_map
 
     @cached_property
-    def _nothing(self) -> Array:
-        return self.solver.load(np.zeros((1, self.observations.size)))
+    def _zeros(self) -> Prepared:
+        """One slice of zeros, for what does not depend on the data."""
+        return self.solver.prepare(np.zeros((1, self.observations.size)))
 
-    def _integrals(self, columns: Any, target: Sites) -> Product:
-        """∫g dζ for loaded functions g and each target."""
-        return self.solver.evaluate(target, self._nothing, columns, True, None).columns
+    def _without_trend(self, slices: Prepared) -> Loaded:
+        return Loaded.of(slices, np.zeros((len(slices), len(self.basis))))
+
+    def _integrals(self, functions: Prepared, target: Sites) -> Product:
+        """∫g dζ for some functions g and each target."""
+        return self.solver.evaluate(target, self._zeros, functions, True, None).functions
+
+    def _section_integrals(self, sites: Sites, target: Sites) -> Product:
+        """∫K(·, s) dζ for flat sites s and each target."""
+        sections = kernel_sections(self.kernel, sites, self.observations)
+        return self._integrals(self.solver.prepare_functions(sections), target)
 
     def bias(self, target: Sites) -> Array:
         """c = Lf − ∫f dζ for flat targets."""
-        c = self.basis.at(target)
-        return c - multiplied(self._integrals(self._loaded_columns, target)) if len(c) else c
+        at_target = self.basis.at(target)
+        if self._functions is None:
+            return at_target
+        return np.asarray(at_target - multiplied(self._integrals(self._functions, target)))
 
     def standard_error(self, target: Sites) -> Array:
         """The root of the MSE, without any data."""
-        return np.asarray(self.predict(Loaded(self._nothing, np.zeros((1, len(self.basis)))), target)[1])
+        _, standard_error = self.predict(self._without_trend(self._zeros), target)
+        return np.asarray(standard_error)
 
     def error_covariance(self, a: Sites, b: Sites) -> Array:
         """The covariance of the errors at two sets of flat targets: LₐL_b′K − ∫L_bK dζₐ + cₐᵀDc_b."""
-        out: Array = self.kernel.matrix(a, b) + self.bias(a).T @ self.blue.covariance @ self.bias(b)
+        covariance: Array = self.kernel.matrix(a, b) + self.bias(a).T @ self.blue.covariance @ self.bias(b)
         for run in blocks(b.size, max(a.size, self.observations.size)):
-            functions = self.solver.load_columns(sections(self.kernel, b.take(run), self.observations))
-            out[:, run] -= multiplied(self._integrals(functions, a)).T
-        return out
+            covariance[:, run] -= multiplied(self._section_integrals(b.take(run), a)).T
+        return covariance
 
     def average_error(self, target: Sites, weights: Array) -> float:
-        """The same MSE for L = Σ wᵢLᵢ."""
+        """The root of LL′K − ∫LK dζ + cᵀDc for L = Σ wᵢLᵢ."""
         weights = np.broadcast_to(weights, target.shape)
-        integrals = self._continuous_integrals if self.observations.intervals else self._discrete_integrals
-        explained, integrated = integrals(target, weights)
-        c = _weighted(self.basis.product(target), weights) - integrated
+        if self.observations.intervals:
+            explained, kriged_trend = self._continuous_integrals(target, weights)
+        else:
+            explained, kriged_trend = self._discrete_integrals(target, weights)
+        c = _weighted(self.basis.product(target), weights) - kriged_trend
         variance = prior_variance(self, target, weights) - explained + c @ self.blue.covariance @ c
         return float(np.sqrt(max(variance, 0.0)))
 
+    def _covariance_with_sum(self, target: Sites, weights: Array) -> Array:
+        """LK, as one row over the observations. A solver that gains from grids has it on the whole grid first."""
+        channels = self.observations.channels
+        if self.pointwise:
+            parts = [Transfer(self.kernel, target, channel.compact)(weights[None]) for channel in channels]
+            return np.hstack([part.reshape(1, -1) for part in parts])
+        on_grids = [Transfer(self.kernel, target, channel.sites)(weights[None]) for channel in channels]
+        return self.observations.vector(on_grids)
+
     def _discrete_integrals(self, target: Sites, weights: Array) -> tuple[float, Array]:
         """∫LK dζ and ∫f dζ: the simple kriging of the functions LK and f, taken as data."""
-        channels = self.observations.channels
-        cross = [
-            Transfer(self.kernel, target, c.compact if self.pointwise else c.sites)(weights[None]) for c in channels
-        ]
-        vector = np.hstack([c.reshape(1, -1) for c in cross]) if self.pointwise else self.observations.vector(cross)
-        rows = np.concatenate([vector, self.columns.values])
-        loaded = Loaded(self.solver.load(rows), np.zeros((len(rows), len(self.basis))))
-        kriged = self.predict(loaded, target, error=False, where=weights != 0)[0]
-        both = _weighted([np.where(weights != 0, kriged - self.basis.known_mean(target), 0.0)], weights)
-        return both[0], both[1:]
+        rows = np.concatenate([self._covariance_with_sum(target, weights), self.columns.values])
+        used = weights != 0
+        kriged, _ = self.predict(self._without_trend(self.solver.prepare(rows)), target, error=False, where=used)
+        sums = _weighted([np.where(used, kriged - self.basis.known_mean(target), 0.0)], weights)
+        return sums[0], sums[1:]
 
     def _continuous_integrals(self, target: Sites, weights: Array) -> tuple[float, Array]:
         """The same from the functions themselves, since samples of them would not be exact."""
-        used, flat, explained = np.flatnonzero(weights), target.flat(), 0.0
+        used = np.flatnonzero(weights)
+        flat = target.flat()
+        explained = 0.0
         for run in blocks(len(used), max(target.shape)):
-            functions = self.solver.load_columns(sections(self.kernel, flat.take(used[run]), self.observations))
-            explained += float(weights.flat[used[run]] @ _weighted(self._integrals(functions, target), weights))
-        if not len(self.basis):
+            integrals = self._section_integrals(flat.take(used[run]), target)
+            explained += float(weights.flat[used[run]] @ _weighted(integrals, weights))
+        if self._functions is None:
             return explained, np.zeros(0)
-        return explained, _weighted(self._integrals(self._loaded_columns, target), weights)
+        return explained, _weighted(self._integrals(self._functions, target), weights)
 
 
 def _weighted(product: Product, weights: Array) -> Array:
     """Σ weights × each row of a product, without multiplying it out."""
-    dims, rows = list(range(weights.ndim)), weights.ndim
-    operands: list[Any] = [weights, dims]
+    row_dim = weights.ndim
+    operands: list[Array | list[int]] = [list(range(weights.ndim))]
     for factor in product:
-        spans = sorted(spanned(factor.shape[1:]))
-        operands += [factor.reshape(len(factor), *(weights.shape[dim] for dim in spans)), [rows, *spans]]
-    return np.asarray(np.einsum(*operands, [rows], optimize=("greedy", 4 * limits.BLOCK)))
+        dims = sorted(spanned(factor.shape[1:]))
+        operands += [factor.reshape(len(factor), *(weights.shape[dim] for dim in dims)), [row_dim, *dims]]
+    return np.asarray(np.einsum(weights, *operands, [row_dim], optimize=("greedy", 4 * limits.BLOCK)))

@@ -11,6 +11,7 @@ import xarray as xr
 
 import fieldblup as fb
 from fieldblup.kriging.solvers import SOLVERS, Structure
+from fieldblup.kriging.solvers.base import Registry
 
 NAMES = "xyz"
 TRENDS = {-1: 0.0, 0: "constant", 1: "linear"}
@@ -71,7 +72,7 @@ def drawn_values(rng, axes, gaps):
 def offered(field):
     problem, (group,) = field._layout.problem, field._conditioned.stack.groups
     structure = Structure(problem.kernel, group.observations)
-    return list(dict.fromkeys(plan.name for solver in SOLVERS if (plan := solver.plan(structure))))
+    return list(dict.fromkeys(plan.name for plan in Registry(SOLVERS).offers(structure, SOLVERS)))
 
 
 def assert_true_to_its_label(out, prediction, mse, tolerance=1e-7):

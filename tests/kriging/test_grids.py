@@ -151,7 +151,7 @@ def test_known_targets_buy_a_cheaper_solver_with_a_stated_bound():
 
 @pytest.mark.parametrize(("nugget", "noise", "gaps"), [(0, 0, False), (0, 0, True), (0.1, 0, False), (0, 0.05, True)])
 def test_a_global_grid_with_poles(nugget, noise, gaps, monkeypatch):
-    monkeypatch.setattr("fieldblup.kriging.solvers.circulant._SMALL", 100)
+    monkeypatch.setattr("fieldblup.kriging.solvers.circulant._DENSE_IS_QUICK", 100)
     lat, lon = np.linspace(90, -90, 13), np.arange(0.0, 360, 15)
     covariance = oracle.added(oracle.chordal(1.2, 3000), oracle.nugget(nugget))
     data = drawn(covariance, [lat, lon], ("lat", "lon"))

@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 import fieldblup as fb
+from fieldblup.kriging.solvers.kronecker import Kronecker
 
 
 def precise_kriging(x, values, targets):
@@ -30,7 +31,7 @@ def precise_kriging(x, values, targets):
 @pytest.mark.parametrize("short", [128, 0])
 @pytest.mark.parametrize("gap", [1e-2, 1e-4, 1e-6])
 def test_two_close_knots_on_a_banded_axis(gap, short, monkeypatch):
-    monkeypatch.setattr("fieldblup.kriging.solvers.kronecker._SHORT", short)
+    monkeypatch.setattr("fieldblup.kriging.solvers.kronecker._SHORT_AXIS", short)
     x, targets = np.array([0, 1, 1 + gap, 2, 3]), [-1, 1.5, 2.7]
     field = fb.Model(fb.Matern52("x", rate=1)).condition(xr.DataArray(np.sin(x), {"x": x}))
     oracle.assert_agrees(field.predict(x=targets), precise_kriging(x, np.sin(x), targets))
@@ -63,6 +64,21 @@ def test_a_gap_on_the_origin_line():
     data[0, 1] = np.nan
     out = fb.Model(fb.Brownian("x") * fb.Exponential("y", length=2)).condition(data).predict(x=[0, 0.5], y=1)
     oracle.assert_agrees(out, ([1, 1.5], [0, 0.25]))
+
+
+def test_an_inexact_solve_for_the_gaps_is_refined(monkeypatch):
+    """A relative error of 10⁻⁵ stands for the rounding of a poor factor. The second pass leaves its square."""
+    inverse_at = Kronecker.inverse_at
+    monkeypatch.setattr(Kronecker, "inverse_at", lambda self, cells: (1 + 1e-5) * inverse_at(self, cells))
+    x = np.arange(8.0)
+    data = xr.DataArray(np.random.default_rng(0).normal(size=(8, 8)), {"x": x, "y": x})
+    data[2:5, 3] = data[6, 6] = np.nan
+    field = fb.Model(fb.Matern32("x", length=2) * fb.Matern32("y", length=3)).condition(data)
+    assert field.solver == "kronecker+schur"
+    channels = [(oracle.grid(x, x), data.values, 0)]
+    covariance = oracle.separable([1.5, 1.5], [2, 3])
+    expected, _ = oracle.krige(covariance, oracle.polynomial(0), channels, oracle.grid(x, x))
+    np.testing.assert_allclose(field.predict(error=False).prediction.values.ravel(), expected, rtol=0, atol=1e-8)
 
 
 def test_two_products_that_are_singular_together_draw_a_warning():

@@ -97,7 +97,7 @@ def test_each_solver(solver, gaps, noise, nus, degree):
 
 @pytest.mark.parametrize("kept", [0, 2**26])
 def test_gaps_beside_a_long_markov_axis(kept, monkeypatch):
-    monkeypatch.setattr("fieldblup.kriging.solvers.smoother._KEPT", kept)
+    monkeypatch.setattr("fieldblup.kriging.solvers.smoother._MOST_GAP_STATES", kept)
     rng = np.random.default_rng(2)
     axes = [axis(rng, 2), axis(rng, 260)]
     kernel, covariance = product((np.inf, 1.5), (1.0, 3.0))

@@ -1,4 +1,8 @@
-"""One module per solver, and the choice between them."""
+"""The solvers, each of which does simple kriging for one kind of structure, and the choice between them.
+
+`base` has what a solver supplies, and `structure` what it is told of a problem. `on_lattice` and `rotated` are shared
+by the direct solvers of grids. The iterative ones are put together in `composed`, with a rule from `variance`.
+"""
 
 import itertools
 import math
@@ -6,7 +10,7 @@ from collections.abc import Iterable, Iterator
 
 from fieldblup import limits
 from fieldblup.errors import InputError, listed
-from fieldblup.kriging.solvers.base import Plan, Solver, Structure
+from fieldblup.kriging.solvers.base import Plan, Registry, Solver
 from fieldblup.kriging.solvers.circulant import Circulant
 from fieldblup.kriging.solvers.dense import Dense
 from fieldblup.kriging.solvers.dense_bound import DenseBound
@@ -19,8 +23,10 @@ from fieldblup.kriging.solvers.series import Series
 from fieldblup.kriging.solvers.series_in_windows import SeriesInWindows
 from fieldblup.kriging.solvers.smoother import Smoother
 from fieldblup.kriging.solvers.spectral import Spectral
-from fieldblup.kriging.solvers.stationary import Gappy, Stationary
+from fieldblup.kriging.solvers.stationary import GappyGrid, StationaryGrid
+from fieldblup.kriging.solvers.structure import Structure
 from fieldblup.kriging.solvers.unmixed import Unmixed
+from fieldblup.measures.supports import SupportKind
 
 SOLVERS: tuple[type[Solver], ...] = (
     Unmixed,
@@ -32,18 +38,21 @@ SOLVERS: tuple[type[Solver], ...] = (
     Extra,
     BlockGaps,
     FewGaps,
-    Stationary,
+    StationaryGrid,
     Dense,
     Series,
     SeriesInWindows,
     ManyGaps,
-    Gappy,
+    GappyGrid,
     Iterative,
     DenseBound,
 )
+"""In the order of preference. A solver that builds on others finds them here too, by what they declare."""
 
-_PATIENCE, _GAIN = 0.05, 3.0
-"""The preferred solver stays if it takes less than so many nominal seconds, or so many times what another would."""
+_QUICK_SECONDS = 0.05
+"""The preferred solver stays if it takes fewer nominal seconds than this, since nobody would notice a gain."""
+_LEAST_GAIN = 3.0
+"""How many times cheaper another solver must be to replace it. The costs are rough, and an exact error may be lost."""
 
 __all__ = ["SOLVERS", "Plan", "Solver", "Structure", "choose"]
 
@@ -56,8 +65,9 @@ def choose(
     Given the number of `targets` in each of the `slices`, a much cheaper one is taken instead, even if its standard
     error is a bound. With `likelihood`, only those that know log det K count.
     """
-    if structure.observations.intervals:
-        return _continuous(structure, name)
+    registry = Registry(SOLVERS)
+    if SupportKind.INTERVALS in structure.observations.support_kind:
+        return _continuous(structure, registry, name)
     if name == "neighbours":
         return None
     size = structure.observations.size
@@ -66,17 +76,27 @@ def choose(
             f"The dense solver would need {8 * size**2 / 1e9:,.0f} GB for {size:,} observations; its limit is "
             f'{limits.DENSE:,}. Use solver="auto", or `neighbours`.'
         )
-    solvers = sorted(SOLVERS, key=lambda solver: solver.name != name)  # on large data even a plan takes memory
-    offers = (plan for solver in solvers if (plan := solver.plan(structure)))
-    plans: Iterator[Plan] = (plan for plan in offers if not likelihood or math.isfinite(plan.likelihood_order))
-    if name != "auto":
-        return _named(plans, name)
-    plans, every = itertools.tee(plans)
-    first = next((plan for plan in plans if plan.preferred), None)
-    if first is None or targets is None or (seconds := first.cost.seconds(targets, slices)) < _PATIENCE:
-        return first
-    cheaper = [plan for plan in every if _GAIN * plan.cost.seconds(targets, slices) < seconds]
-    return min(cheaper, key=lambda plan: (plan.error_is_bound, plan.cost.seconds(targets, slices)), default=first)
+    # On large data even a plan takes memory, so the named solver is asked first, and the others only if need be.
+    named_first = sorted(SOLVERS, key=lambda solver: solver.name != name)
+    plans = registry.offers(structure, named_first)
+    if likelihood:
+        plans = (plan for plan in plans if math.isfinite(plan.likelihood_order))
+    return _best(plans, targets, slices) if name == "auto" else _named(plans, name)
+
+
+def _best(plans: Iterator[Plan], targets: int | None, slices: int) -> Plan | None:
+    in_turn, all_plans = itertools.tee(plans)
+    preferred = next((plan for plan in in_turn if plan.preferred), None)
+    if preferred is None or targets is None:
+        return preferred
+
+    def seconds(plan: Plan) -> float:
+        return plan.cost.seconds(targets, slices)
+
+    if seconds(preferred) < _QUICK_SECONDS:
+        return preferred
+    cheaper = [plan for plan in all_plans if _LEAST_GAIN * seconds(plan) < seconds(preferred)]
+    return min(cheaper, key=lambda plan: (plan.error_is_bound, seconds(plan)), default=preferred)
 
 
 def _named(plans: Iterable[Plan], name: str) -> Plan:
@@ -90,13 +110,16 @@ def _named(plans: Iterable[Plan], name: str) -> Plan:
     )
 
 
-def _continuous(structure: Structure, name: str) -> Plan:
+def _continuous(structure: Structure, registry: Registry, name: str) -> Plan:
+    """No neighbourhood can stand in for a continuous observation, so it is an error if no solver takes it."""
     along = listed(structure.observations.intervals)
     if structure.observations.noise.any():
         raise InputError(f"A continuous observation along {along} cannot have noise. Set `noise=0`, or use points.")
-    if name not in ("auto", Kronecker.name):
+    allowed = [solver for solver in registry.solvers if name in ("auto", solver.name)]
+    if not any(SupportKind.INTERVALS in solver.takes for solver in allowed):
         raise InputError(f"The solver {name!r} cannot take a continuous observation along {along}. Use 'auto'.")
-    if (plan := Kronecker.plan(structure)) is None:
+    plan = next(registry.offers(structure, allowed), None)
+    if plan is None:
         raise InputError(
             f"A continuous observation along {along} must form a complete product with the other coordinates: no "
             "gaps, and every channel on the same samples. Drop the incomplete lines or channels, or use points."

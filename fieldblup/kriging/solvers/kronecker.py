@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -16,50 +16,56 @@ from fieldblup.kriging.axes.interval import IntervalAxis
 from fieldblup.kriging.axes.states import is_chain
 from fieldblup.kriging.basis import Columns
 from fieldblup.kriging.lattice import Lattice, is_one_long_axis
-from fieldblup.kriging.solvers.base import (
-    NEGLIGIBLE,
-    Evaluation,
-    FilledPlan,
-    LatticeSolver,
-    Structure,
-    joint_order,
-    lattice_cost,
-)
+from fieldblup.kriging.prepared import Prepared
+from fieldblup.kriging.solvers.base import Evaluation
+from fieldblup.kriging.solvers.on_lattice import NEGLIGIBLE, FilledPlan, LatticeSolver, joint_order, lattice_cost
+from fieldblup.kriging.solvers.structure import Structure
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.tensors import Product, along_columns, contract, is_grid, outer, row_products, rows_of
 from fieldblup.measures.sites import Sites
+from fieldblup.measures.supports import SupportKind
 from fieldblup.model.kernels import Kernel
 
-_SHORT = 128
+_SHORT_AXIS = 128
 """Up to this length a Markov axis applies its ζ as a dense matrix, which is faster than doubling the grid's size."""
-_STATES = 2**26
-"""The most states that are made for the sake of scattered targets."""
+_MOST_STATES = 2**26
+"""The most states (512 MB) that are made for the sake of scattered targets."""
+
+
+@dataclass(frozen=True, eq=False)
+class _ByAxis(Prepared):
+    """Separable functions, of which each axis has prepared its own factor. They need no `data` on the grid."""
+
+    factors: Sequence[Array | Callable[[Sites], Array]]
 
 
 class Kronecker(LatticeSolver):
     """ζ is applied to the data. K⁻¹y would be cheaper, but the axes' condition numbers would multiply."""
 
     name = "kronecker"
+    takes = SupportKind.PRODUCTS | SupportKind.INTERVALS
 
     @classmethod
     def plan_filled(cls, structure: Structure) -> FilledPlan | None:
-        observations, kernels = structure.observations, structure.in_data_order(structure.kernel.separate())
-        is_too_long = not observations.intervals and is_one_long_axis(kernels, observations, limits.EXACT)
-        if observations.noise.any() or is_too_long:
+        observations = structure.observations
+        if observations.noise.any():
+            return None
+        kernels = structure.in_data_order(structure.kernel.separate())
+        if not observations.intervals and is_one_long_axis(kernels, observations, limits.EXACT):
             return None
         lattice = structure.lattice([kernel.coordinates for kernel in kernels])
-        dense = [
+        dense_sizes = [
             sites.size
             for kernel, sites in zip(kernels, lattice.axes, strict=True)
             if not is_chain(kernel, sites) and not set(sites.names) & set(observations.intervals)
         ]
-        if max(dense, default=0) > limits.EXACT:
+        if max(dense_sizes, default=0) > limits.EXACT:
             return None
         return FilledPlan(
             cls.name,
             partial(cls, kernels, lattice),
-            lattice_cost(lattice, dense, 1),
-            len(kernels) > 1 or not dense,
+            lattice_cost(lattice, dense_sizes, cubes=1),
+            preferred=len(kernels) > 1 or not dense_sizes,  # a single dense axis is the dense solver
             likelihood_order=joint_order(lattice),
             separable=True,
             lattice=lattice,
@@ -71,7 +77,8 @@ class Kronecker(LatticeSolver):
         self.condition = max(axis.condition for axis in self.factors)
         self.notes = [note for axis in self.factors for note in axis.notes]
         self.cautions = [caution for axis in self.factors for caution in axis.cautions]
-        self._stated = [axis.sites.size > _SHORT or axis.growth == 1 for axis in self.factors]
+        self._as_states = [axis.sites.size > _SHORT_AXIS or axis.growth == 1 for axis in self.factors]
+        """For each axis, whether prepared data hold its states rather than its observations."""
 
     def _axis(self, kernel: Kernel, sites: Sites) -> Axis:
         for name, ends in self.lattice.observations.intervals.items():
@@ -80,28 +87,33 @@ class Kronecker(LatticeSolver):
         return markov_axis(kernel, sites) if is_chain(kernel, sites) else DenseAxis(kernel, sites)
 
     def solve_grid(self, grid: Array) -> Array:
-        for k, axis in enumerate(self.factors):
-            grid = along_columns(axis.solve, grid, k + 1)
+        for dim, axis in enumerate(self.factors, start=1):
+            grid = along_columns(axis.solve, grid, dim)
         return grid
 
-    def load_grid(self, grid: Array) -> Array:
-        return self._states(grid, self._stated)
+    def prepare_grid(self, grid: Array) -> Prepared:
+        return Prepared(self._states(grid, self._as_states))
 
     def _states(self, grid: Array, along: Sequence[bool]) -> Array:
+        """The grid with the observations along some axes replaced by their states."""
         for k in reversed(range(len(self.factors))):
-            grid = self.factors[k].states(grid, k + 1) if along[k] else grid
+            if along[k]:
+                grid = self.factors[k].states(grid, k + 1)
         return grid
 
-    def _integrate(self, loaded: Array, parts: Sequence[Sites], shapes: Sequence[tuple[int, ...]]) -> Array:
+    def _integrate(self, grid: Array, parts: Sequence[Sites], shapes: Sequence[tuple[int, ...]]) -> Array:
         """Many scattered targets are served from the states on every axis: each then reads only a few."""
-        stated = self._stated
-        growth = math.prod(axis.growth for axis, done in zip(self.factors, stated, strict=True) if not done)
-        if not is_grid(shapes) and max(map(math.prod, shapes)) > 256 * growth and loaded.size * growth <= _STATES:
-            loaded, stated = self._states(loaded, [not done for done in stated]), [True] * len(stated)
-        triples = zip(self.factors, parts, stated, strict=True)
-        return contract(
-            loaded, [axis.weights(part)[0] if done else axis.zeta(part) for axis, part, done in triples], shapes
-        )
+        as_states = self._as_states
+        growth = math.prod(axis.growth for axis, done in zip(self.factors, as_states, strict=True) if not done)
+        are_many_scattered = not is_grid(shapes) and max(map(math.prod, shapes)) > 256 * growth
+        if are_many_scattered and grid.size * growth <= _MOST_STATES:
+            grid = self._states(grid, [not done for done in as_states])
+            as_states = [True for _ in self.factors]
+        weights = [
+            axis.weights(part)[0] if on_states else axis.zeta(part)
+            for axis, part, on_states in zip(self.factors, parts, as_states, strict=True)
+        ]
+        return contract(grid, weights, shapes)
 
     def gram(self, columns: Columns) -> tuple[Array, Array]:
         if not columns.separable:
@@ -109,67 +121,78 @@ class Kronecker(LatticeSolver):
         gram, dual = gram_by_axis(self.factors, columns)
         return gram, self.lattice.gather(dual)
 
-    def load_columns(self, columns: Columns, dual: Array | None = None) -> Any:
+    def prepare_functions(self, columns: Columns) -> Prepared:
         if not columns.separable:
-            return super().load_columns(columns)
-        return [axis.load_functions(columns.along) for axis in self.factors]
+            return super().prepare_functions(columns)
+        return _ByAxis(np.zeros(0), [axis.load_functions(columns.along) for axis in self.factors])
 
-    def evaluate(self, target: Sites, loaded: Array, columns: Any, error: bool, where: Array | None) -> Evaluation:
+    def evaluate(
+        self, target: Sites, slices: Prepared, functions: Prepared | None, error: bool, where: Array | None
+    ) -> Evaluation:
         parts, shapes = self.by_axis(target)
-        values = self._integrate(loaded, parts, shapes)
+        values = self._integrate(slices.data, parts, shapes)
         if not error:
             return Evaluation(values)
         trend: Product = []
-        if isinstance(columns, list):
-            for axis, functions, part, shape in zip(self.factors, columns, parts, shapes, strict=True):
-                trend.append(axis.integrate_functions(functions, part).reshape(-1, *shape))
-        elif columns is not None:
-            trend = [self._integrate(columns, parts, shapes)]
+        if isinstance(functions, _ByAxis):
+            for axis, factor, part, shape in zip(self.factors, functions.factors, parts, shapes, strict=True):
+                trend.append(axis.integrate_functions(factor, part).reshape(-1, *shape))
+        elif functions is not None:
+            trend = [self._integrate(functions.data, parts, shapes)]
         return Evaluation(values, trend, [self._variance(parts, shapes)])
 
     def _variance(self, parts: Sequence[Sites], shapes: Sequence[tuple[int, ...]]) -> Product:
-        """∏k − ∏(k − v) as a telescoping sum, whose terms are all positive and vanish at the data."""
-        factors = []
-        for k, (axis, part, shape) in enumerate(zip(self.factors, parts, shapes, strict=True)):
-            left = axis.weights(part)[1]
-            prior = np.broadcast_to(axis.kernel.diagonal(part), left.shape)
-            rows = [prior] * k + [left] + [prior - left] * (len(self.factors) - k - 1)
-            factors.append(np.reshape(rows, (-1, *shape)))
-        return factors
+        """∏k − ∏(k − v) as a telescoping sum, whose terms are all positive and vanish at the data.
 
-    def cost(self, target: Sites, rows: int) -> int:
+        Term j has the prior variance k on the axes after j, v on axis j, and k − v on the axes before it.
+        """
+        product = []
+        for j, (axis, part, shape) in enumerate(zip(self.factors, parts, shapes, strict=True)):
+            _, unexplained = axis.weights(part)
+            prior = axis.kernel.diagonal(part)
+            rows = np.empty((len(self.factors), *unexplained.shape))
+            rows[:j] = prior
+            rows[j] = unexplained
+            rows[j + 1 :] = prior - unexplained
+            product.append(rows.reshape(-1, *shape))
+        return product
+
+    def memory(self, target: Sites, rows: int) -> int:
         parts = [target.select(axis.sites.names) for axis in self.factors]
-        total = 0
-        for axis, part, stated in zip(self.factors, parts, self._stated, strict=True):
-            wide = isinstance(axis, DenseAxis) or part.has_cells or not stated
-            total += part.size * (2 * axis.sites.size if wide else 64)
-        apart = is_grid([part.shape for part in parts]) and not target.covariates
-        return total + (0 if apart else 4 * rows * target.size)
+        weights = 0
+        for axis, part, on_states in zip(self.factors, parts, self._as_states, strict=True):
+            is_dense = isinstance(axis, DenseAxis) or part.has_cells or not on_states
+            weights += part.size * (2 * axis.sites.size if is_dense else 64)
+        stays_a_product = is_grid([part.shape for part in parts]) and not target.covariates
+        return weights if stays_a_product else weights + 4 * rows * target.size
 
     def inverse_at(self, cells: Array) -> Array:
-        out = np.ones((len(cells), len(cells)))
-        for axis, place in zip(self.factors, np.unravel_index(cells, self.lattice.shape), strict=True):
-            among, index = np.unique(place, return_inverse=True)
+        block = np.ones((len(cells), len(cells)))
+        for axis, places in zip(self.factors, np.unravel_index(cells, self.lattice.shape), strict=True):
+            among, index = np.unique(places, return_inverse=True)
             columns = axis.inverse(among).take(index, axis=1)
             for start in range(0, len(cells), 256):
-                out[start : start + 256] *= columns[index[start : start + 256]]
-        return out
+                rows = slice(start, start + 256)
+                block[rows] *= columns[index[rows]]
+        return block
 
     def inverse_diagonal_grid(self) -> Array:
         return outer(axis.inverse_diagonal() for axis in self.factors)
 
     def zeta_at(self, target: Sites, cells: Array) -> tuple[Array, Array]:
         parts, shapes = self.by_axis(target)
-        zetas, indices, reach = [], [], np.ones(len(cells))
-        for axis, part, place in zip(self.factors, parts, np.unravel_index(cells, self.lattice.shape), strict=True):
-            among, index = np.unique(place, return_inverse=True)
-            zetas.append(axis.zeta(part, among).T)
-            indices.append(index)
-            largest = abs(zetas[-1]).max(axis=1)
-            reach *= largest[index] / (largest.max() or 1.0)
-        kept = np.flatnonzero(reach > NEGLIGIBLE)
+        by_axis = []
+        largest_weight = np.ones(len(cells))
+        for axis, part, places in zip(self.factors, parts, np.unravel_index(cells, self.lattice.shape), strict=True):
+            among, index = np.unique(places, return_inverse=True)
+            zeta = axis.zeta(part, among).T
+            largest = abs(zeta).max(axis=1)
+            largest_weight *= largest[index] / (largest.max() or 1.0)
+            by_axis.append((zeta, index))
+        kept = np.flatnonzero(largest_weight > NEGLIGIBLE)
         factors = (
-            z[i[kept]].take(rows_of(s, target.shape), axis=1) for z, i, s in zip(zetas, indices, shapes, strict=True)
+            zeta[index[kept]].take(rows_of(shape, target.shape), axis=1)
+            for (zeta, index), shape in zip(by_axis, shapes, strict=True)
         )
         return kept, np.asarray(math.prod(factors))
 

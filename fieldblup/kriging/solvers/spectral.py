@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from functools import partial, reduce
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
@@ -15,10 +15,12 @@ from fieldblup.kriging.axes.eigen import Projection, eigen_axes
 from fieldblup.kriging.basis import Columns
 from fieldblup.kriging.lattice import Lattice, is_one_long_axis
 from fieldblup.kriging.mse import total
-from fieldblup.kriging.solvers.base import Evaluation, FilledPlan, Structure, joint_order, lattice_cost
-from fieldblup.kriging.solvers.rotated import Rotated
+from fieldblup.kriging.prepared import Prepared, PreparedTrend
+from fieldblup.kriging.solvers.base import Evaluation
+from fieldblup.kriging.solvers.on_lattice import FilledPlan, joint_order, lattice_cost
+from fieldblup.kriging.solvers.rotated import EIGENVECTOR_CUBES, LONGEST_AXIS, Rotated
+from fieldblup.kriging.solvers.structure import Structure
 from fieldblup.linalg.arrays import Array, largest
-from fieldblup.linalg.cache import Cache
 from fieldblup.linalg.eigenvectors import LONG
 from fieldblup.linalg.low_rank import low_rank
 from fieldblup.linalg.tensors import (
@@ -37,49 +39,57 @@ from fieldblup.measures.sites import Sites
 from fieldblup.model.kernels import Kernel, Sum, Term
 from fieldblup.model.kernels.coregional import variables_of
 
-LONGEST_AXIS = 6000
-"""The eigenvectors of a longer axis would take minutes."""
-_RANK = 108
+_MOST_RANK = 108
+"""The rank up to which a matrix over the modes is replaced by its factors. Each rank is a pass over the targets."""
+_UNUSED_MODE = 2e-14
+"""A projection on a mode, relative to the largest, that is no more than rounding error."""
+
+_Projected: TypeAlias = Sequence[Projection]
+"""The targets' covariances under one term of the kernel, in the modes of each axis."""
+_Shapes: TypeAlias = Sequence[tuple[int, ...]]
+"""The shape that each axis has in the targets."""
 
 
 class Spectral(Rotated):
-    """K = ⊗A + ⊗B, where ⊗B is the noise or a second term. In the eigenvectors K is ⊗first + ⊗second, a diagonal."""
+    """K = ⊗A + ⊗B, where ⊗B is the noise or a second term. In the eigenvectors K is ⊗first + ⊗second, a diagonal.
+
+    Its inverse is the `gain`. Prepared data are K⁻¹y in the eigenvectors.
+    """
 
     name = "spectral"
 
     @classmethod
     def plan_filled(cls, structure: Structure) -> FilledPlan | None:
-        noisy = structure.observations.noise.any()
-        first = structure.in_data_order((structure.kernel if noisy else Sum(structure.kernel.terms[:1])).separate())
-        kernels = [[kernel] for kernel in first] if noisy else _paired(first, structure.kernel)
-        if kernels is None or is_one_long_axis(first, structure.observations, LONGEST_AXIS):
+        is_noisy = structure.observations.noise.any()
+        product = structure.kernel if is_noisy else Sum(structure.kernel.terms[:1])
+        factors = structure.in_data_order(product.separate())
+        kernels = [[factor] for factor in factors] if is_noisy else _paired(factors, structure.kernel)
+        if kernels is None or is_one_long_axis(factors, structure.observations, LONGEST_AXIS):
             return None
-        lattice = structure.lattice([kernel.coordinates for kernel in first])
-        noise = lattice.noise_by_axis() if noisy else None
-        if max(lattice.shape) > LONGEST_AXIS or (noisy and noise is None):
+        lattice = structure.lattice([factor.coordinates for factor in factors])
+        noise = lattice.noise_by_axis() if is_noisy else None
+        if max(lattice.shape) > LONGEST_AXIS or (is_noisy and noise is None):
             return None
         return FilledPlan(
             cls.name,
-            partial(cls, kernels, lattice, noise, structure.shared),
-            lattice_cost(lattice, lattice.shape, 8),
-            len(first) > 1,
+            partial(cls, structure, kernels, lattice, noise),
+            lattice_cost(lattice, lattice.shape, EIGENVECTOR_CUBES),
+            preferred=len(factors) > 1,
             likelihood_order=joint_order(lattice),
             lattice=lattice,
         )
 
     def __init__(
-        self,
-        kernels: Sequence[Sequence[Kernel]],
-        lattice: Lattice,
-        noise: Sequence[Array] | None,
-        shared: Cache[Any] | None,
+        self, structure: Structure, kernels: Sequence[Sequence[Kernel]], lattice: Lattice, noise: Sequence[Array] | None
     ) -> None:
+        """`kernels` has, for each axis, its factor in each term."""
         self.lattice = lattice
-        self.axes = eigen_axes(kernels, lattice.axes, noise, shared)
-        self.others, self._terms = self.axes[1:], range(len(kernels[0]))
+        self.axes = eigen_axes(kernels, lattice.axes, noise, structure.shared)
+        self.others = self.axes[1:]
+        self._terms = range(len(kernels[0]))
         self.gain = 1 / (outer(axis.first for axis in self.axes) + outer(axis.second for axis in self.axes))
         self.condition = max(self._cancellation(), *(axis.condition for axis in self.axes))
-        if any(variables_of(pair[0]) for pair in kernels):  # a weight is small or not only in its variable's units
+        if any(variables_of(factors[0]) for factors in kernels):  # a weight is small only in its variable's units
             self.negligible = 0.0
         self.cautions = [caution for axis in self.axes for caution in axis.cautions]
 
@@ -88,93 +98,111 @@ class Spectral(Rotated):
         worst = 0.0
         for k, axis in enumerate(self.axes):
             others = self.axes[:k] + self.axes[k + 1 :]
-            error = axis.rounding[0] * outer(a.first for a in others) + axis.rounding[1] * outer(
-                a.second for a in others
-            )
-            worst = max(worst, float((error * self.gain.max(axis=k)).max()))
+            in_first = axis.rounding[0] * outer(other.first for other in others)
+            in_second = axis.rounding[1] * outer(other.second for other in others)
+            worst = max(worst, float(((in_first + in_second) * self.gain.max(axis=k)).max()))
         return worst
 
-    def load_grid(self, grid: Array) -> Array:
-        return np.asarray(self.axes[0].modes.to_modes(self.rotate(grid), 1) * self.gain)
+    def prepare_grid(self, grid: Array) -> Prepared:
+        return Prepared(self.axes[0].modes.to_modes(self.to_modes(grid), 1) * self.gain)
 
     def solve_grid(self, grid: Array) -> Array:
-        return self._dual(self.load_grid(grid))
+        return self._rotated_back(self.prepare_grid(grid).data)
 
-    def _dual(self, loaded: Array) -> Array:
-        return self.rotate(self.axes[0].modes.from_modes(loaded, 1), back=True)
+    def _rotated_back(self, grid: Array) -> Array:
+        return self.from_modes(self.axes[0].modes.from_modes(grid, 1))
 
-    def load_columns(self, columns: Columns, dual: Array | None = None) -> Array:
+    def _rotated_back_by_factors(self, matrix: Array) -> Array:
+        """The same for one separable function on two axes, which has the low rank of the gain."""
+        rows, columns = (axis.modes for axis in self.axes)
+        factors = _low_rank_factors(matrix, rows.sizes, columns.sizes)
+        if factors is None:
+            return np.asarray(self._rotated_back(matrix[None])[0])
+        left, right = factors
+        return matmul(rows.from_modes(left, 0), columns.from_modes(right, 0).T)
+
+    def prepare_functions(self, columns: Columns) -> Prepared:
         """Separable functions are rotated axis by axis."""
         if not columns.separable:
-            return self.load(columns.values)
-        rotated = [a.modes.to_modes(columns.along(a.sites) * np.ones(a.sites.size), 1) for a in self.axes]
-        return np.asarray(row_products(rotated, len(rotated[0])).reshape(-1, *self.gain.shape) * self.gain)
+            return self.prepare(columns.values)
+        by_axis = [axis.modes.to_modes(columns.along(axis.sites) * np.ones(axis.sites.size), 1) for axis in self.axes]
+        return Prepared(row_products(by_axis, len(by_axis[0])).reshape(-1, *self.gain.shape) * self.gain)
+
+    def prepare_trend(self, columns: Columns) -> PreparedTrend:
+        functions = self.prepare_functions(columns)
+        if columns.separable and len(self.axes) == 2 and min(self.gain.shape) >= LONG:
+            grids = np.stack([self._rotated_back_by_factors(matrix) for matrix in functions.data])
+        else:
+            grids = self._rotated_back(functions.data)
+        dual = self.lattice.gather(grids)
+        return PreparedTrend(matmul(dual, columns.values.T), dual, functions)
 
     def gram(self, columns: Columns) -> tuple[Array, Array]:
-        loaded = self.load_columns(columns)
-        is_short = columns.separable and len(self.axes) == 2 and min(self.gain.shape) >= LONG
-        dual = self.lattice.gather(np.stack([*map(self._short_dual, loaded)]) if is_short else self._dual(loaded))
-        return matmul(dual, columns.values.T), dual
-
-    def _short_dual(self, core: Array) -> Array:
-        """`_dual` for a separable function, which has the low rank of the gain."""
-        left, right = (axis.modes for axis in self.axes)
-        if (found := _factors(core, left.sizes, right.sizes)) is None:
-            return np.asarray(self._dual(core[None])[0])
-        return matmul(left.from_modes(found[0], 0), right.from_modes(found[1], 0).T)
+        trend = self.prepare_trend(columns)
+        return trend.gram, trend.dual
 
     def quadratic(self, values: Array) -> Array:
-        return self.energy(values, self.load(values))
+        return self.energy(values, self.prepare(values))
 
-    def energy(self, values: Array, loaded: Array) -> Array:
-        return np.asarray((loaded**2 / self.gain).reshape(len(loaded), -1).sum(axis=1))
+    def energy(self, values: Array, slices: Prepared) -> Array:
+        return np.asarray((slices.data**2 / self.gain).reshape(len(slices), -1).sum(axis=1))
 
-    def evaluate(self, target: Sites, loaded: Array, columns: Any, error: bool, where: Array | None) -> Evaluation:
-        parts, shapes = self.by_axis(target)
-        factored = [axis.factored(part) for axis, part in zip(self.axes, parts, strict=True)]
-        used = [_modes_in_use([one.rows for one in both]) for both in factored]
-        modes = (slice(None), *used)
-        terms = [[both[term].on(own) for both, own in zip(factored, used, strict=True)] for term in self._terms]
+    def _projected(self, parts: Sequence[Sites]) -> tuple[tuple[slice, ...], list[_Projected]]:
+        """The modes of each axis that the targets use, and each term's projections on those."""
+        by_axis = [axis.factored(part) for axis, part in zip(self.axes, parts, strict=True)]
+        used = tuple(_modes_in_use([projection.rows for projection in projections]) for projections in by_axis)
+        terms: list[_Projected] = []
+        for term in self._terms:
+            terms.append([projections[term].on(modes) for projections, modes in zip(by_axis, used, strict=True)])
+        return used, terms
 
-        def integrate(core: Array) -> Array:
-            return _integrated(core[modes], terms, shapes)
-
-        if not error:
-            return Evaluation(integrate(loaded))
-        variance = [
-            [
-                np.reshape(a.kernels[term].diagonal(part) * np.ones(part.size), (1, *shape))
-                for a, part, shape in zip(self.axes, parts, shapes, strict=True)
-            ]
-            for term in self._terms
+    def _prior_variance(self, term: int, parts: Sequence[Sites], shapes: _Shapes) -> Product:
+        return [
+            np.reshape(axis.kernels[term].diagonal(part) * np.ones(part.size), (1, *shape))
+            for axis, part, shape in zip(self.axes, parts, shapes, strict=True)
         ]
-        pairs = [(terms[i], terms[j]) for i, j in itertools.combinations_with_replacement(self._terms, 2)]
-        cores = [(-1 if a is b else -2) * self.gain[*used] for a, b in pairs]
-        jobs = [partial(_in_few_rows, core, shapes, *pair) for core, pair in zip(cores, pairs, strict=True)]
-        for core in () if columns is None else columns:
-            jobs += [partial(_in_few_rows, core[*used], shapes, term) for term in terms]
-        short = for_each(lambda job: job(), jobs, len(used) == 2 and cores[0].size >= LONG**2)
-        for core, pair, product in zip(cores, pairs, short, strict=False):
-            squares = (a.whole * b.whole for a, b in zip(*pair, strict=True))
-            variance.append(product or [contract(core[None], list(squares), shapes)])
-        if columns is None or not all(trend := short[len(pairs) :]):
-            return Evaluation(integrate(loaded), [] if columns is None else [integrate(columns)], variance)
-        rows = [total(trend[run], np.broadcast_shapes(*shapes))[None] for run in blocks(len(trend), 1, len(terms))]
-        return Evaluation(integrate(loaded), [rows[0] if len(rows) == 1 else np.concatenate(rows)], variance)
 
-    def cost(self, target: Sites, rows: int) -> int:
+    def evaluate(
+        self, target: Sites, slices: Prepared, functions: Prepared | None, error: bool, where: Array | None
+    ) -> Evaluation:
+        """With pₜ the projections of term t, the variance is the prior one less Σₛ Σₜ Σ_modes gain × pₛ × pₜ."""
+        parts, shapes = self.by_axis(target)
+        used, terms = self._projected(parts)
+        if not error:
+            return Evaluation(_integrated(slices.data[:, *used], terms, shapes))
+        pairs = list(itertools.combinations_with_replacement(terms, 2))
+        gains = [(-1 if first is second else -2) * self.gain[used] for first, second in pairs]
+        matrices: Array = np.zeros(0) if functions is None else functions.data[:, *used]
+
+        # The gains and the functions are tried for a low rank all at once, so that threads can share the work.
+        jobs = [partial(_in_few_rows, gain, shapes, *pair) for gain, pair in zip(gains, pairs, strict=True)]
+        jobs += [partial(_in_few_rows, matrix, shapes, term) for matrix in matrices for term in terms]
+        in_few_rows = for_each(lambda job: job(), jobs, len(used) == 2 and gains[0].size >= LONG**2)
+
+        variance = [self._prior_variance(term, parts, shapes) for term in self._terms]
+        for gain, pair, product in zip(gains, pairs, in_few_rows[: len(pairs)], strict=True):
+            variance.append(product or _in_full(gain, shapes, *pair))
+        of_functions = in_few_rows[len(pairs) :]
+        trend: Product = []
+        if functions is not None and all(of_functions):
+            trend = [_summed_over_terms(of_functions, len(terms), shapes)]
+        elif functions is not None:
+            trend = [_integrated(matrices, terms, shapes)]
+        return Evaluation(_integrated(slices.data[:, *used], terms, shapes), trend, variance)
+
+    def memory(self, target: Sites, rows: int) -> int:
         projections = sum(target.select(axis.sites.names).size * axis.sites.size for axis in self.axes)
         return projections + target.size * (rows + 1) // 8
 
-    def _lead(self, projections: Array, among: Array) -> Array:
+    def _along_lead(self, projections: Array, among: Array) -> Array:
         gain = self.gain.reshape(len(self.gain), -1)
         return np.asarray((projections[:, None, :] * self.axes[0].vectors[among]) @ gain)
 
     def lead_zeta(self, part: Sites, among: Array) -> list[Array]:
-        return [self._lead(projections, among) for projections in self.axes[0].projections(part)]
+        return [self._along_lead(projections, among) for projections in self.axes[0].projections(part)]
 
     def lead_inverse(self, rows: Array, among: Array) -> Array:
-        return self._lead(self.axes[0].vectors[rows], among)
+        return self._along_lead(self.axes[0].vectors[rows], among)
 
     def lead_inverse_diagonal(self) -> Array:
         return np.asarray(self.axes[0].vectors ** 2 @ self.gain.reshape(len(self.gain), -1))
@@ -185,68 +213,96 @@ class Spectral(Rotated):
         return float(metric - np.log(self.gain).sum())
 
 
-def _paired(first: Sequence[Kernel], kernel: Kernel) -> list[list[Kernel]] | None:
+def _paired(of_first_term: Sequence[Kernel], kernel: Kernel) -> list[list[Kernel]] | None:
     """For a sum of two products over the same groups of coordinates, the two factors on each group."""
     if len(kernel.terms) != 2 or set(kernel.terms[0].names) != set(kernel.terms[1].names):
         return None
-    second = kernel.terms[1]
-    pairs = []
-    for k, one in enumerate(first):
-        factors = tuple(factor for factor in second.factors if set(factor.names) == set(one.coordinates))
+    second_term = kernel.terms[1]
+    pairs: list[list[Kernel]] = []
+    for first in of_first_term:
+        factors = tuple(factor for factor in second_term.factors if set(factor.names) == set(first.coordinates))
         if not factors:
             return None
-        pairs.append([one, Sum([Term(1.0 if k else second.sill, factors)])])
+        sill = 1.0 if pairs else second_term.sill  # the first axis carries it
+        pairs.append([first, Sum([Term(sill, factors)])])
     return pairs
 
 
-def _integrated(core: Array, terms: Sequence[Sequence[Projection]], shapes: Sequence[tuple[int, ...]]) -> Array:
-    """The sum over the terms: at their projections' few rows first, and from there at a grid of targets."""
+def _integrated(grids: Array, terms: Sequence[_Projected], shapes: _Shapes) -> Array:
+    """Grids over the modes, under the projections of all terms."""
     if not is_grid(shapes):
-        return reduce(np.add, (contract(core, [one.whole for one in term], shapes) for term in terms))
-    partial_sums = []
-    for term in terms:
-        grid = core
-        for k in np.argsort([len(one.rows) / size for one, size in zip(term, core.shape[1:], strict=True)]).tolist():
-            grid = along(term[k].rows, grid, k + 1)
-        for k in range(len(term) - 1, 0, -1):
-            grid = grid if (spread := term[k].spread) is None else along(spread, grid, k + 1)
-        partial_sums.append((term[0].spread, grid.reshape(*grid.shape[:2], -1)))
-    if len(spreads := [(spread, grid) for spread, grid in partial_sums if spread]) == len(terms):
-        return on_dimensions(spreads[0][0].apply(spreads[0][1], *spreads[1:]), shapes)
-    return on_dimensions(reduce(np.add, (one.apply(grid) if one else grid for one, grid in partial_sums)), shapes)
+        by_term = (contract(grids, [projection.whole for projection in term], shapes) for term in terms)
+        return reduce(np.add, by_term)
+    unfinished = [(term[0].spread, _but_for_first_spread(grids, term)) for term in terms]
+    with_spread = [(spread, grid) for spread, grid in unfinished if spread]
+    if len(with_spread) == len(terms):  # one pass then writes the sum of the terms
+        (spread, grid), *others = with_spread
+        return on_dimensions(spread.apply(grid, *others), shapes)
+    by_term = (spread.apply(grid) if spread else grid for spread, grid in unfinished)
+    return on_dimensions(reduce(np.add, by_term), shapes)
+
+
+def _but_for_first_spread(grids: Array, term: _Projected) -> Array:
+    """The grids at the few rows of each projection, and spread from there to the targets on all axes but the first."""
+    shrinkage = [len(projection.rows) / size for projection, size in zip(term, grids.shape[1:], strict=True)]
+    for k in np.argsort(shrinkage).tolist():
+        grids = along(term[k].rows, grids, k + 1)
+    for k in range(len(term) - 1, 0, -1):
+        spread = term[k].spread
+        if spread is not None:
+            grids = along(spread, grids, k + 1)
+    return grids.reshape(*grids.shape[:2], -1)
 
 
 def _in_few_rows(
-    core: Array,
-    shapes: Sequence[tuple[int, ...]],
-    term: Sequence[Projection],
-    other: Sequence[Projection | None] = (None, None),
+    matrix: Array, shapes: _Shapes, term: _Projected, other: Sequence[Projection | None] = (None, None)
 ) -> Product:
     """A large matrix under the projections of a term, or their products with another's, as a few outer products.
 
     The gain is smooth in the eigenvalues, so its rank is low. Where it is not, or little would be gained, the
     product is empty.
     """
-    if core.ndim != 2 or not is_grid(shapes) or min(*core.shape, *map(math.prod, shapes)) < LONG:
+    if matrix.ndim != 2 or not is_grid(shapes) or min(*matrix.shape, *map(math.prod, shapes)) < LONG:
         return []
-    left, right = (a.sizes * (b.sizes if b else 1.0) for a, b in zip(term, other, strict=True))
-    if (found := _factors(core, left, right)) is None:
+    pairs = list(zip(term, other, strict=True))
+    row_sizes, column_sizes = (first.sizes * (second.sizes if second else 1.0) for first, second in pairs)
+    factors = _low_rank_factors(matrix, row_sizes, column_sizes)
+    if factors is None:
         return []
-    sides = zip(found, term, other, shapes, strict=True)
-    return [a.times(side, b).T.reshape(-1, *shape) for side, a, b, shape in sides]
+    return [
+        first.times(factor, second).T.reshape(-1, *shape)
+        for factor, (first, second), shape in zip(factors, pairs, shapes, strict=True)
+    ]
 
 
-def _factors(core: Array, left: Array, right: Array) -> tuple[Array, Array] | None:
-    """A few columns A and B with ABᵀ = core, up to rounding once its rows and columns have these weights."""
-    weighted = core * left[:, None]
-    found = low_rank(np.multiply(weighted, right, out=weighted), _RANK)
-    return None if found is None else (found[0] / left[:, None], (found[1] / right).T)
+def _in_full(grid: Array, shapes: _Shapes, term: _Projected, other: _Projected) -> Product:
+    """A grid of any rank under the products of two terms' projections."""
+    products = [first.whole * second.whole for first, second in zip(term, other, strict=True)]
+    return [contract(grid[None], products, shapes)]
+
+
+def _summed_over_terms(products: Sequence[Product], terms: int, shapes: _Shapes) -> Array:
+    """One row for each function, from its products under so many terms."""
+    shape = np.broadcast_shapes(*shapes)
+    rows = [total(products[run], shape)[None] for run in blocks(len(products), 1, terms)]
+    return rows[0] if len(rows) == 1 else np.concatenate(rows)
+
+
+def _low_rank_factors(matrix: Array, row_sizes: Array, column_sizes: Array) -> tuple[Array, Array] | None:
+    """A few columns A and B with ABᵀ = matrix, up to rounding once its rows and columns have these weights."""
+    weighted = matrix * row_sizes[:, None]
+    weighted *= column_sizes
+    factors = low_rank(weighted, _MOST_RANK)
+    if factors is None:
+        return None
+    left, right = factors
+    return left / row_sizes[:, None], (right / column_sizes).T
 
 
 def _modes_in_use(projections: Sequence[Array]) -> slice:
     """The eigenvectors, in ascending order, from the first on which some target is more than rounding error."""
     if projections[0].shape[1] <= limits.VARIABLES:  # variables differ in their units, so none of theirs is small
         return slice(0, None)
-    sizes = (largest(one, 0) for one in projections)
-    reach = np.max([one / (one.max() or 1.0) for one in sizes], axis=0)
-    return slice(int(np.argmax(reach > 2e-14)), None)
+    sizes = [largest(projection, 0) for projection in projections]
+    relative = np.max([size / (size.max() or 1.0) for size in sizes], axis=0)
+    return slice(int(np.argmax(relative > _UNUSED_MODE)), None)

@@ -10,239 +10,291 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from fieldblup.kriging.basis import Columns
 from fieldblup.kriging.observations import Channel, Observations
-from fieldblup.kriging.solvers.base import Cost, Evaluation, Plan, Solver, Structure, first_preferred
-from fieldblup.kriging.solvers.circulant import Circulant
-from fieldblup.kriging.solvers.dense import Dense
-from fieldblup.kriging.solvers.gaps import COMPLETE, BlockGaps, FewGaps, ManyGaps
-from fieldblup.kriging.solvers.nugget import WithNugget
-from fieldblup.kriging.solvers.stationary import Gappy, Stationary
+from fieldblup.kriging.prepared import Prepared, PreparedTrend
+from fieldblup.kriging.solvers.base import Cost, Evaluation, Plan, Registry, Solver
+from fieldblup.kriging.solvers.structure import Structure
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.tensors import Product, multiplied
 from fieldblup.measures.sites import Sites
 from fieldblup.model.kernels import Sum, Term
 from fieldblup.model.kernels.coregional import Coregional, split, variables_of
 
-_BASES: Sequence[type[Solver]] = (
-    *COMPLETE,
-    Circulant,
-    WithNugget,
-    BlockGaps,
-    FewGaps,
-    Stationary,
-    Dense,
-    ManyGaps,
-    Gappy,
-)
-_ROUNDING = 1e-12
-_SINGULAR = 1e-8
-"""The least eigenvalue of the variables' correlations that is unmixed."""
+_SAME_VARIANCE = 1e-12
+"""The difference that is put down to rounding, among variances that add up to 1."""
+_LEAST_EIGENVALUE = 1e-8
+"""The least eigenvalue of the variables' correlations that is unmixed, since A⁻¹ magnifies rounding by its inverse."""
 
 
 @dataclass(frozen=True, eq=False)
-class _Alike:
-    """The independent fields that have one kernel and noise."""
+class _PlannedFields:
+    """The independent fields that have one kernel and noise, and so share a solver."""
 
     members: Array
-    structure: Structure
+    """Their columns in A."""
+    observations: Observations
     plan: Plan
 
 
-@dataclass(frozen=True, eq=False)
-class _Functions:
-    """Functions of all variables, as combinations of a few functions of the place alone."""
-
-    shares: Array
-    """Of shape (functions, variables, those few)."""
-    loaded: Sequence[Any]
-    """The few, as each solver loads them."""
+class _SolvedFields(NamedTuple):
+    members: Array
+    solver: Solver
 
 
 class Unmixed(Solver):
+    """Prepared slices hold what each solver prepared, in arrays of shape (slices, its fields, …).
+
+    Prepared functions are combinations of a few functions of the place alone. They hold the weights, of shape
+    (functions, variables, those few), and within them the few as each solver prepared them.
+    """
+
     name = "unmixed"
 
     @classmethod
-    def plan(cls, structure: Structure) -> Plan | None:
-        """A product of kernels on single axes needs no unmixing: the variable is one more of them."""
-        kernel, variables = structure.kernel, variables_of(structure.kernel)
-        if variables is None or len(kernel.separate()) > 2 or not (found := _common(structure.observations, variables)):
+    def plan(cls, structure: Structure, registry: Registry) -> Plan | None:
+        variables = variables_of(structure.kernel)
+        # A product of kernels on single axes needs no unmixing: the variable is one more of them.
+        if variables is None or len(structure.kernel.separate()) > 2:
             return None
-        (channel, noise), (matrices, terms) = found, zip(*map(split, kernel.terms), strict=True)
-        if (diagonal := _diagonalised([*matrices, np.diag(noise)])) is None:
+        collocated = _collocated(structure.observations, variables)
+        if collocated is None:
             return None
-        (mixing, variances), parts = diagonal, []
-        kinds = (abs(variances[:, :, None] - variances[:, None]) <= _ROUNDING).all(axis=0).argmax(axis=0)
-        for kind in np.unique(kinds):
-            *sills, own = variances[:, kind].tolist()
-            single = Sum(Term(sill, term.factors) for sill, term in zip(sills, terms, strict=True) if sill)
-            if set(single.coordinates) != set(channel.sites.names):
-                return None
-            base = Structure(single, Observations((Channel(channel.sites, np.array(own), channel.present),)))
-            if (plan := first_preferred(_BASES, base)) is None:
-                return None
-            parts.append(_Alike(np.flatnonzero(kinds == kind), base, plan))
-        costs = [(one.plan.cost, len(one.members)) for one in parts]
+        places, noise = collocated
+        matrices, terms = zip(*map(split, structure.kernel.terms), strict=True)
+        diagonalised = _diagonalised([*matrices, np.diag(noise)])
+        if diagonalised is None:
+            return None
+        mixing, variances = diagonalised
+        parts = _planned_fields(places, terms, variances, registry)
+        if parts is None:
+            return None
+        plans = [part.plan for part in parts]
+        cost = Cost()
+        for part in parts:
+            single = part.plan.cost
+            cost += Cost(single.setup, len(part.members) * single.per_slice, single.per_target / len(mixing))
         return Plan(
-            "+".join([*dict.fromkeys(one.plan.name for one in parts), cls.name]),
+            "+".join([*dict.fromkeys(plan.name for plan in plans), cls.name]),
             partial(cls, variables, mixing, parts),
-            reduce(Cost.__add__, (Cost(c.setup, n * c.per_slice, c.per_target / len(mixing)) for c, n in costs)),
-            error_is_bound=any(one.plan.error_is_bound for one in parts),
-            error_is_checked=any(one.plan.error_is_checked for one in parts),
-            likelihood_order=math.hypot(*(one.plan.likelihood_order for one in parts)),
+            cost,
+            error_is_bound=any(plan.error_is_bound for plan in plans),
+            error_is_checked=any(plan.error_is_checked for plan in plans),
+            likelihood_order=math.hypot(*(plan.likelihood_order for plan in plans)),
         )
 
-    def __init__(self, variables: Coregional, mixing: Array, parts: Sequence[_Alike]) -> None:
-        self._name, self._places = variables.name, parts[0].structure.observations
-        self._mixing, self._unmixing = variables.mixtures @ mixing, np.linalg.inv(mixing)
-        self._parts = [(one.members, one.plan.build()) for one in parts]
-        self._shapes: list[tuple[int, ...]] = []
-        """That of one row as each solver loads it, known from the first."""
-        solvers = [solver for _, solver in self._parts]
-        self.condition = max(one.condition for one in solvers)
-        self.notes = list(dict.fromkeys(note for one in solvers for note in one.notes))
-        self.cautions = list(dict.fromkeys(caution for one in solvers for caution in one.cautions))
-        self._latest: tuple[Columns, Array, Columns, list[Array]] | None = None
+    def __init__(self, variables: Coregional, mixing: Array, parts: Sequence[_PlannedFields]) -> None:
+        self._variable_coordinate = variables.name
+        self._places = parts[0].observations
+        self._mixing = variables.mixtures @ mixing
+        self._unmixing = np.linalg.inv(mixing)
+        self._parts = [_SolvedFields(part.members, part.plan.build()) for part in parts]
+        solvers = [part.solver for part in self._parts]
+        self.condition = max(solver.condition for solver in solvers)
+        self.notes = list(dict.fromkeys(note for solver in solvers for note in solver.notes))
+        self.cautions = list(dict.fromkeys(caution for solver in solvers for caution in solver.cautions))
 
-    def _fields(self, values: Array) -> list[Array]:
-        """For each solver, its fields in every row of data, as rows."""
-        values = values.reshape(len(values), -1, self._places.size)
-        return [(self._unmixing[members] @ values).reshape(-1, self._places.size) for members, _ in self._parts]
+    def _fields(self, values: Array, members: Array) -> Array:
+        """Some of the independent fields in every row of data, as rows."""
+        by_variable = values.reshape(len(values), -1, self._places.size)
+        return np.asarray(self._unmixing[members] @ by_variable).reshape(-1, self._places.size)
 
     def solve(self, values: Array) -> Array:
-        solved = (
-            self._unmixing[members].T @ solver.solve(own).reshape(len(values), len(members), -1)
-            for (members, solver), own in zip(self._parts, self._fields(values), strict=True)
-        )
-        return np.asarray(reduce(np.add, solved).reshape(values.shape))
+        terms = []
+        for members, solver in self._parts:
+            duals = solver.solve(self._fields(values, members)).reshape(len(values), len(members), -1)
+            terms.append(self._unmixing[members].T @ duals)
+        return np.asarray(reduce(np.add, terms).reshape(values.shape))
 
-    def load(self, values: Array) -> Array:
-        loaded = [solver.load(own) for (_, solver), own in zip(self._parts, self._fields(values), strict=True)]
-        self._shapes = [one.shape[1:] for one in loaded]
-        return np.concatenate([one.reshape(len(values), -1) for one in loaded], axis=1)
+    def prepare(self, values: Array) -> Prepared:
+        inner = []
+        for members, solver in self._parts:
+            fields = solver.prepare(self._fields(values, members))
+            inner.append(fields.map(partial(_by_slice, len(values))))
+        return Prepared(np.zeros((len(values), 0)), inner=tuple(inner))
 
-    def _loaded(self, loaded: Array) -> list[Array]:
-        sizes = [len(members) * math.prod(shape) for (members, _), shape in zip(self._parts, self._shapes, strict=True)]
-        pieces = np.split(loaded, np.cumsum(sizes)[:-1], axis=1)
-        return [piece.reshape(-1, *shape) for piece, shape in zip(pieces, self._shapes, strict=True)]
+    def energy(self, values: Array, slices: Prepared) -> Array:
+        total = np.zeros(len(values))
+        for (members, solver), fields in zip(self._parts, slices.inner, strict=True):
+            energies = solver.energy(self._fields(values, members), fields.map(_by_field))
+            total += energies.reshape(len(values), -1).sum(axis=1)
+        return total
 
-    def energy(self, values: Array, loaded: Array) -> Array:
-        triples = zip(self._parts, self._fields(values), self._loaded(loaded), strict=True)
-        return np.asarray(sum(one.energy(a, b).reshape(len(values), -1).sum(axis=1) for (_, one), a, b in triples))
+    def _of_place(self, columns: Columns) -> tuple[Array, Columns]:
+        """The weights, and the distinct functions of the place. The variables mostly have the same trend."""
+        rows = columns.values.reshape(-1, self._places.size)  # one for each function and variable
+        distinct: dict[bytes, int] = {}
+        numbers = {}
+        for index, row in enumerate(rows):
+            if index == 0 or row.any():  # the first is kept, so that there is a function even if all are 0
+                numbers[index] = distinct.setdefault(row.tobytes(), len(distinct))
+        weights = np.zeros((len(rows), len(distinct)))
+        weights[list(numbers), list(numbers.values())] = 1.0
+        functions = Columns(self._places, partial(_tabulated, rows[weights.argmax(axis=0)]), separable=False)
+        return weights.reshape(len(columns.values), -1, len(distinct)), functions
 
-    def _distinct(self, columns: Columns) -> tuple[Array, Columns]:
-        """The variables mostly have the same trend, so its functions are solved for once."""
-        blocks = columns.values.reshape(-1, self._places.size)
-        numbers: dict[bytes, int] = {}
-        used = {
-            k: numbers.setdefault(row.tobytes(), len(numbers)) for k, row in enumerate(blocks) if row.any() or not k
-        }
-        shares = np.zeros((len(blocks), len(numbers)))
-        shares[list(used), list(used.values())] = 1.0
-        rows = blocks[shares.argmax(axis=0)]
-        distinct = Columns(self._places, partial(_given, rows), separable=False)
-        return shares.reshape(len(columns.values), -1, len(rows)), distinct
-
-    def gram(self, columns: Columns) -> tuple[Array, Array]:
-        shares, distinct = self._distinct(columns)
-        duals = [solver.gram(distinct)[1] for _, solver in self._parts]
-        self._latest = columns, shares, distinct, duals
-        unmixing = [self._unmixing[members] for members, _ in self._parts]
-        dual = reduce(np.add, (one.T @ one @ shares @ own for one, own in zip(unmixing, duals, strict=True)))
-        dual = dual.reshape(columns.values.shape)
+    def _mixed_gram(self, columns: Columns, weights: Array, duals: Sequence[Array]) -> tuple[Array, Array]:
+        """C and K⁻¹F, from each solver's duals of the functions of the place."""
+        terms = []
+        for (members, _), of_place in zip(self._parts, duals, strict=True):
+            unmixing = self._unmixing[members]
+            terms.append(unmixing.T @ unmixing @ weights @ of_place)
+        dual = reduce(np.add, terms).reshape(columns.values.shape)
         return dual @ columns.values.T, dual
 
-    def load_columns(self, columns: Columns, dual: Array | None = None) -> _Functions:
-        duals: Sequence[Array | None] = [None] * len(self._parts)
-        if self._latest is not None and self._latest[0] is columns:
-            _, shares, distinct, duals = self._latest
-        else:
-            shares, distinct = self._distinct(columns)
-        self._latest, pairs = None, zip(self._parts, duals, strict=True)
-        return _Functions(shares, [solver.load_columns(distinct, own) for (_, solver), own in pairs])
+    def gram(self, columns: Columns) -> tuple[Array, Array]:
+        weights, of_place = self._of_place(columns)
+        return self._mixed_gram(columns, weights, [solver.gram(of_place)[1] for _, solver in self._parts])
 
-    def _place(self, target: Sites) -> Sites:
-        return target.select(name for name in target.names if name != self._name)
+    def prepare_functions(self, columns: Columns) -> Prepared:
+        weights, of_place = self._of_place(columns)
+        return Prepared(weights, inner=tuple(solver.prepare_functions(of_place) for _, solver in self._parts))
 
-    def evaluate(self, target: Sites, loaded: Array, columns: Any, error: bool, where: Array | None) -> Evaluation:
-        place, codes = self._place(target), target[self._name].at.astype(np.intp)
-        if where is not None:
-            across = tuple(k for k, size in enumerate(place.shape) if size == 1)
-            where = np.asarray(np.broadcast_to(where, target.shape).any(axis=across, keepdims=True))
-        values, trends, variance = [], [], []
-        for k, ((members, solver), own) in enumerate(zip(self._parts, self._loaded(loaded), strict=True)):
-            out = solver.evaluate(place, own, None if columns is None else columns.loaded[k], error, where)
+    def prepare_trend(self, columns: Columns) -> PreparedTrend:
+        weights, of_place = self._of_place(columns)
+        trends = [solver.prepare_trend(of_place) for _, solver in self._parts]
+        gram, dual = self._mixed_gram(columns, weights, [trend.dual for trend in trends])
+        return PreparedTrend(gram, dual, Prepared(weights, inner=tuple(trend.functions for trend in trends)))
+
+    def evaluate(
+        self, target: Sites, slices: Prepared, functions: Prepared | None, error: bool, where: Array | None
+    ) -> Evaluation:
+        place = target.without(self._variable_coordinate)
+        codes = target[self._variable_coordinate].at.astype(np.intp)
+        if where is not None:  # a place is wanted if any variable is wanted there
+            variable_dims = tuple(dim for dim, size in enumerate(place.shape) if size == 1)
+            where = np.asarray(np.broadcast_to(where, target.shape).any(axis=variable_dims, keepdims=True))
+        values = []
+        variance = []
+        trends = []
+        for number, (members, solver) in enumerate(self._parts):
+            fields = slices.inner[number].map(_by_field)
+            of_place = None if functions is None else functions.inner[number]
+            kriged = solver.evaluate(place, fields, of_place, error, where)
             mixing = self._mixing[:, members][codes]
-            fields = np.broadcast_to(out.values, (len(own), *place.shape))
-            values.append(_mixed(fields.reshape(len(loaded), len(members), *place.shape), mixing))
-            variance += [[*product, (mixing**2).sum(axis=-1)[None]] for product in out.variance]
-            if error and columns is not None:
-                weights = np.einsum("...j,rju->ru...", mixing @ self._unmixing[members], columns.shares)
-                trends.append((weights, out.columns))
-        return Evaluation(reduce(np.add, values), _combined(trends, columns) if trends else [], variance)
+            predictions = np.broadcast_to(kriged.values, (len(fields), *place.shape))
+            values.append(_mixed(_by_slice(len(slices), predictions), mixing))
+            variance += [[*product, (mixing**2).sum(axis=-1)[None]] for product in kriged.variance]
+            if functions is not None:
+                weights = np.einsum("...j,rju->ru...", mixing @ self._unmixing[members], functions.data)
+                trends.append((weights, kriged.functions))
+        trend = [] if functions is None else _combined(trends, functions.data)
+        return Evaluation(reduce(np.add, values), trend, variance)
 
-    def cost(self, target: Sites, rows: int) -> int:
-        place, count = self._place(target), len(self._unmixing)
-        own = max(solver.cost(place, rows - count + 1 + len(members)) for members, solver in self._parts)
-        return own + (len(self._parts) > 1) * target.size * rows // 2
+    def memory(self, target: Sites, rows: int) -> int:
+        place = target.without(self._variable_coordinate)
+        shared_rows = rows - len(self._unmixing) + 1  # the variables mostly share their trend's functions
+        needed = max(solver.memory(place, shared_rows + len(members)) for members, solver in self._parts)
+        if len(self._parts) > 1:
+            needed += target.size * rows // 2
+        return needed
 
     def bound_at(self, target: Sites) -> str | None:
-        return next(filter(None, (solver.bound_at(self._place(target)) for _, solver in self._parts)), None)
+        place = target.without(self._variable_coordinate)
+        for _, solver in self._parts:
+            if note := solver.bound_at(place):
+                return note
+        return None
 
     def inverse_diagonal(self) -> Array | None:
         total = np.zeros((len(self._unmixing), self._places.size))
         for members, solver in self._parts:
-            if (own := solver.inverse_diagonal()) is None:
+            diagonal = solver.inverse_diagonal()
+            if diagonal is None:
                 return None
-            total += np.outer((self._unmixing[members] ** 2).sum(axis=0), own)
+            total += np.outer((self._unmixing[members] ** 2).sum(axis=0), diagonal)
         return total.ravel()
 
     @property
     def log_determinant(self) -> float | None:
         total = -2 * self._places.size * float(np.linalg.slogdet(self._unmixing)[1])
         for members, solver in self._parts:
-            if (own := solver.log_determinant) is None:
+            of_field = solver.log_determinant
+            if of_field is None:
                 return None
-            total += len(members) * own
+            total += len(members) * of_field
         return total
 
 
-def _common(observations: Observations, variables: Coregional) -> tuple[Channel, Array] | None:
+def _collocated(observations: Observations, variables: Coregional) -> tuple[Channel, Array] | None:
     """The places and each variable's noise, if all are observed at all of them and none has uneven noise."""
-    (channel, *others), count = observations.channels, len(variables.labels)
-    codes, place = channel.sites[variables.name].at, channel.sites.select(set(channel.sites.names) - {variables.name})
+    channel, *others = observations.channels
+    count = len(variables.labels)
+    codes = channel.sites[variables.name].at
     if others or codes.ndim < 2 or codes.shape[0] != count or codes.ravel().tolist() != list(range(count)):
         return None
-    present, noise = channel.present, channel.noise
-    if place.shape[0] > 1 or (present is not None and (present != present[0]).any()):
+    places = channel.sites.without(variables.name)
+    if places.shape[0] > 1:
         return None
-    if noise.size > 1 and noise.shape != codes.shape:
+    if channel.present is not None and (channel.present != channel.present[0]).any():
         return None
-    sites = channel.sites.select(name for name in channel.sites.names if name != variables.name).map(lambda a: a[0])
-    return Channel(sites, noise, None if present is None else present[0]), np.broadcast_to(noise.ravel(), count)
+    if channel.noise.size > 1 and channel.noise.shape != codes.shape:
+        return None
+    present = None if channel.present is None else channel.present[0]
+    of_one_variable = Channel(places.map(lambda array: array[0]), channel.noise, present)
+    return of_one_variable, np.broadcast_to(channel.noise.ravel(), count)
 
 
 def _diagonalised(matrices: Sequence[Array]) -> tuple[Array, Array] | None:
     """A, and for each matrix the d with which it is A diag(d) Aᵀ. The d add up to 1."""
     total = np.sum(matrices, axis=0)
-    sizes = np.sqrt(total.diagonal())
-    if not sizes.all() or np.linalg.eigvalsh(total / sizes / sizes[:, None])[0] < _SINGULAR:
+    deviations = np.sqrt(total.diagonal())
+    if not deviations.all():
         return None
-    root = np.linalg.cholesky(total / sizes / sizes[:, None])
-    white = np.linalg.inv(root) / sizes @ np.array(matrices) @ (np.linalg.inv(root) / sizes).T
-    vectors = np.linalg.eigh(np.tensordot(np.sqrt(np.arange(2, len(white) + 2)), white, 1))[1]
+    correlation = total / deviations / deviations[:, None]
+    if np.linalg.eigvalsh(correlation)[0] < _LEAST_EIGENVALUE:
+        return None
+    root = np.linalg.cholesky(correlation)
+    whitener = np.linalg.inv(root) / deviations
+    white = whitener @ np.array(matrices) @ whitener.T
+    # If the matrices have common eigenvectors, they are those of a sum with weights that favour no coincidence.
+    weights = np.sqrt(np.arange(2, len(white) + 2))
+    _, vectors = np.linalg.eigh(np.tensordot(weights, white, 1))
     turned = vectors.T @ white @ vectors
     variances = np.einsum("tkk->tk", turned)
-    if abs(turned - variances[:, None] * np.eye(len(total))).max() > _ROUNDING:
+    if abs(turned - variances[:, None] * np.eye(len(total))).max() > _SAME_VARIANCE:
         return None
-    return sizes[:, None] * root @ vectors, np.where(variances > 1e-15, variances, 0.0)
+    return deviations[:, None] * root @ vectors, np.where(variances > 1e-15, variances, 0.0)
 
 
-def _given(rows: Array, sites: Sites) -> Product:
+def _planned_fields(
+    places: Channel, terms: Sequence[Term], variances: Array, registry: Registry
+) -> list[_PlannedFields] | None:
+    """One plan for each distinct column of `variances`, which holds a field's sills and then its noise."""
+    solvers = [solver for solver in registry.solvers if solver.serves_unmixed]
+    are_alike = (abs(variances[:, :, None] - variances[:, None]) <= _SAME_VARIANCE).all(axis=0)
+    first_alike = are_alike.argmax(axis=0)
+    parts = []
+    for first in np.unique(first_alike):
+        *sills, noise = variances[:, first].tolist()
+        kernel = Sum(Term(sill, term.factors) for sill, term in zip(sills, terms, strict=True) if sill)
+        if set(kernel.coordinates) != set(places.sites.names):
+            return None
+        observations = Observations((Channel(places.sites, np.array(noise), places.present),))
+        plan = registry.first_preferred(Structure(kernel, observations), solvers)
+        if plan is None:
+            return None
+        parts.append(_PlannedFields(np.flatnonzero(first_alike == first), observations, plan))
+    return parts
+
+
+def _by_slice(slices: int, rows: Array) -> Array:
+    """From one row for each field of each slice, to the shape (slices, fields, …)."""
+    return rows.reshape(slices, len(rows) // slices, *rows.shape[1:])
+
+
+def _by_field(array: Array) -> Array:
+    """The inverse of `_by_slice`."""
+    slices, fields, *shape = array.shape
+    return array.reshape(slices * fields, *shape)
+
+
+def _tabulated(rows: Array, sites: Sites) -> Product:
+    """Functions that are known at the observed places alone."""
     return [rows.reshape(len(rows), *sites.shape)]
 
 
@@ -254,12 +306,18 @@ def _mixed(fields: Array, mixing: Array) -> Array:
     return np.asarray(reduce(np.add, (mixing[..., k] * fields[:, k] for k in range(count))))
 
 
-def _combined(parts: Sequence[tuple[Array, Product]], columns: _Functions) -> Product:
-    """Σ weights[r, u] × product[u] over u and the parts. It stays a product if each r has a single u."""
-    uses = columns.shares.any(axis=1)
-    if len(parts) == 1 and uses.sum(axis=1).max() == 1:
-        (weights, product), own = parts[0], uses.argmax(axis=1)
-        spread = [np.broadcast_to(one, (len(own), *one.shape[1:])) if len(one) == 1 else one[own] for one in product]
-        return [*spread, weights[np.arange(len(own)), own]]
-    terms = (np.einsum("ru...,u...->r...", weights, multiplied(product)) for weights, product in parts)
-    return [reduce(np.add, terms)]
+def _combined(parts: Sequence[tuple[Array, Product]], of_place: Array) -> Product:
+    """Σ weights[r, u] × product[u] over the parts and the functions u of the place, for each function r.
+
+    `of_place` has the weights of the prepared functions. The sum stays a product if each r uses a single u.
+    """
+    uses = of_place.any(axis=1)
+    if len(parts) > 1 or uses.sum(axis=1).max() != 1:
+        terms = (np.einsum("ru...,u...->r...", weights, multiplied(product)) for weights, product in parts)
+        return [reduce(np.add, terms)]
+    ((weights, product),) = parts
+    used = uses.argmax(axis=1)
+    factors = []
+    for factor in product:
+        factors.append(np.broadcast_to(factor, (len(used), *factor.shape[1:])) if len(factor) == 1 else factor[used])
+    return [*factors, weights[np.arange(len(used)), used]]
