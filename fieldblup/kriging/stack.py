@@ -6,7 +6,7 @@ import hashlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from fieldblup.kriging.basis import TrendSpec
 from fieldblup.kriging.blup import Blup
 from fieldblup.kriging.local import LocalBlup
 from fieldblup.kriging.near.distance import Metric
+from fieldblup.kriging.near.neighbours import Tree
 from fieldblup.kriging.near.search import Search
 from fieldblup.kriging.observations import Channel, Observations
 from fieldblup.kriging.predictor import Loaded, Predictor
@@ -27,6 +28,10 @@ from fieldblup.measures.sites import Sites
 from fieldblup.model.kernels import Kernel
 
 UNREAD_NOTE = "The targets were not read in advance, so at some of them the standard error may be an upper bound."
+_MOST_CAUTIONS = 5
+"""Warnings for one batch, in which every group of slices could have its own."""
+_SAME_VALUE = 1e-12
+"""The difference between duplicate observations, relative to the largest value, that is put down to rounding."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,9 +59,10 @@ class Problem:
     targets: int | None = None
     """How many each slice will be predicted at. If that is known, a much cheaper solver may give a bound."""
     calibration: float | None = None
-    """That of the local scale; None without one."""
+    """The calibration of the local scale; None without one."""
     _recent: Cache[Predictor] = field(default_factory=lambda: Cache(limits.KEPT_BYTES // 4), init=False, repr=False)
     _shared: Cache[Any] = field(default_factory=lambda: Cache(limits.KEPT_BYTES // 8), init=False, repr=False)
+    """What the solvers of different groups have in common."""
 
     def _plan(self, structure: Structure, slices: int = 1) -> Plan | None:
         """None means moving neighbourhoods."""
@@ -69,7 +75,7 @@ class Problem:
         return LocalBlup(structure, self.trend, self.search or Search())
 
     def _plan_without_gaps(self, noise: Sequence[Array]) -> Plan | None:
-        channels = tuple(Channel(sites, one) for sites, one in zip(self.sites, noise, strict=True))
+        channels = tuple(Channel(sites, variances) for sites, variances in zip(self.sites, noise, strict=True))
         complete = Observations(channels, self.intervals)
         try:
             return self._plan(Structure(self.kernel, complete))
@@ -89,21 +95,26 @@ class Problem:
         plan = self._plan_without_gaps(noise)
         if plan is None or plan.error_is_bound:
             return "approximate"
-        small = self.targets is None and sum(sites.size for sites in self.sites) <= limits.EXACT
         if plan.error_is_checked:
             return "exact, but it may be approximate where no window converges, or in a slice with gaps"
-        if small or self.solver != "auto" or self.intervals:
+        fits_dense = self.targets is None and sum(sites.size for sites in self.sites) <= limits.EXACT
+        if fits_dense or self.solver != "auto" or self.intervals:
             return "exact"
         return "exact, but it may be approximate in a slice with gaps"
 
     def channels_of(self, observations: Observations) -> list[int]:
         """Which of `sites` each channel of a group belongs to, since a group leaves out its empty channels."""
-        orders = [[int(probe.order) for probe in sites.probes.values()] for sites in self.sites]
-        return [orders.index([int(p.order) for p in c.sites.probes.values()]) for c in observations.channels]
+        orders = [_orders(sites) for sites in self.sites]
+        return [orders.index(_orders(channel.sites)) for channel in observations.channels]
 
     def shared_predictor(self, key: bytes, observations: Observations, slices: int = 1) -> Predictor:
         """The predictor, which other chunks of a batch may have built already."""
         return self._recent.get(key, lambda: self.predictor(observations, slices))
+
+
+def _orders(sites: Sites) -> list[int]:
+    """The order of a channel's derivative along each coordinate."""
+    return [int(sites[name].order) for name in sites.names]
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +126,7 @@ class Group:
     values: Array
     """One row per slice."""
     key: bytes
+    """Equal for groups with the same observations, in any chunk of a batch."""
 
     def keeping(self, keep: Array) -> Group:
         """With the observations where a boolean vector is true."""
@@ -123,172 +135,247 @@ class Group:
 
 def grouped(problem: Problem, readings: Sequence[Readings]) -> list[Group]:
     """The slices that have any data, with their noise-free repeats merged."""
-    present = [~np.isnan(one.values) for one in readings]
-    traits = [*present, *(array for one in readings for array in (one.noise, *one.covariates.values()))]
-    traits += [array for one in readings for array in one.positions.values()]
+    present = [~np.isnan(channel.values) for channel in readings]
+    traits = list(present)
+    for channel in readings:
+        traits += [channel.noise, *channel.covariates.values(), *channel.positions.values()]
     members: dict[bytes, list[int]] = {}
     for row in range(len(present[0])):
         if any(mask[row].any() for mask in present):
-            parts = (_row(trait, row) for trait in traits)
-            digest = hashlib.sha256(b"".join((np.packbits(p) if p.dtype == bool else p).tobytes() for p in parts))
-            members.setdefault(digest.digest(), []).append(row)
-    return [_group(problem, readings, present, np.array(rows), key) for key, rows in members.items()]
+            members.setdefault(_digest([_row(trait, row) for trait in traits]), []).append(row)
+    groups = (_group(problem, readings, present, np.array(rows), key) for key, rows in members.items())
+    return [_without_repeats(group, problem) for group in groups]
+
+
+def _digest(arrays: Sequence[Array]) -> bytes:
+    digest = hashlib.sha256()
+    for array in arrays:
+        packed = np.packbits(array) if array.dtype == bool else array
+        digest.update(packed.tobytes())
+    return digest.digest()
 
 
 def _row(array: Array, row: int) -> Array:
+    """One slice's part of an array that has the slices, or 1, first."""
     return np.asarray(array[row if len(array) > 1 else 0])
 
 
 def _group(problem: Problem, readings: Sequence[Readings], present: Sequence[Array], rows: Array, key: bytes) -> Group:
-    channels, values, first = [], [], int(rows[0])
-    for sites, one, mask in zip(problem.sites, readings, present, strict=True):
+    first = int(rows[0])
+    channels = []
+    values = []
+    for sites, data, mask in zip(problem.sites, readings, present, strict=True):
         if mask[first].any():
-            noise, covariates = _row(one.noise, first), {name: _row(a, first) for name, a in one.covariates.items()}
-            noise = noise.reshape(()) if noise.size == 1 else noise
-            own = {name: replace(sites[name], at=_row(at, first)) for name, at in one.positions.items()}
-            placed = Sites({**sites.probes, **own}, covariates)
-            channels.append(Channel(placed, noise, None if mask[first].all() else mask[first]))
-            values.append(one.values if len(rows) == len(one.values) else one.values[rows])
+            channels.append(_channel(sites, data, mask[first], first))
+            values.append(data.values if len(rows) == len(data.values) else data.values[rows])
     observations = Observations(tuple(channels), problem.intervals)
-    vector = observations.vector(values)
-    again, earlier = observations.repeats(problem.kernel)
-    if len(again):
-        differs = abs(vector[:, again] - vector[:, earlier]) > 1e-12 * abs(vector).max(axis=1, keepdims=True)
-        if differs.any():
-            row, k = np.argwhere(differs)[0]
-            offsets, site = problem.trend.offsets, observations.sites.take(again[k])
-            place = ", ".join(f"{name} = {float(p.at) + offsets.get(name, 0):.10g}" for name, p in site.probes.items())
-            raise InputError(
-                f"There are duplicate observations at {place}, with the different values {vector[row, earlier[k]]:g} "
-                f"and {vector[row, again[k]]:g}, and no noise. Give the model `noise` to treat them as replicates, "
-                "or average them first."
-            )
-        keep = np.ones(observations.size, dtype=bool)
-        keep[again] = False
-        observations, vector = observations.keeping(keep), vector[:, keep]
-    return Group(rows, observations, vector, key)
+    return Group(rows, observations, observations.vector(values), key)
 
 
-def _reported(task: str, count: int) -> Iterator[int]:
-    """The groups' numbers, with progress."""
-    with progress.step(task, count, "group") as advance:
-        for k in range(count):
-            yield k
-            advance()
+def _channel(sites: Sites, readings: Readings, present: Array, row: int) -> Channel:
+    """The channel as one slice has it."""
+    moved = {name: replace(sites[name], at=_row(at, row)) for name, at in readings.positions.items()}
+    covariates = {name: _row(values, row) for name, values in readings.covariates.items()}
+    sites = replace(sites.with_probes(moved), covariates=covariates)
+    noise = _row(readings.noise, row)
+    if noise.size == 1:
+        noise = noise.reshape(())
+    return Channel(sites, noise, None if present.all() else present)
+
+
+def _without_repeats(group: Group, problem: Problem) -> Group:
+    """Noise-free observations at one site must agree, and then the first stands for all."""
+    observations = group.observations
+    repeats, originals = observations.repeats(problem.kernel)
+    if not len(repeats):
+        return group
+    repeated = group.values[:, repeats]
+    original = group.values[:, originals]
+    differs = abs(repeated - original) > _SAME_VALUE * abs(group.values).max(axis=1, keepdims=True)
+    if differs.any():
+        row, pair = np.argwhere(differs)[0]
+        site = observations.centres.take(repeats[pair])
+        offsets = problem.trend.offsets
+        place = ", ".join(f"{name} = {float(site[name].at) + offsets.get(name, 0):.10g}" for name in site.names)
+        raise InputError(
+            f"There are duplicate observations at {place}, with the different values {original[row, pair]:g} "
+            f"and {repeated[row, pair]:g}, and no noise. Give the model `noise` to treat them as replicates, "
+            "or average them first."
+        )
+    keep = np.ones(observations.size, dtype=bool)
+    keep[repeats] = False
+    return group.keeping(keep)
+
+
+class _Members(NamedTuple):
+    """Those of some requested slices that belong to one group."""
+
+    group: int
+    positions: Array
+    """Their places in the request."""
+    rows: Array
+    """Their rows in the group."""
 
 
 class Stack:
-    """The slices, conditioned. Factorisations are kept up to a memory budget, and made again on use beyond it."""
+    """The slices, conditioned. Factorisations are kept up to a memory budget, and made again on use beyond it.
+
+    In the methods `slices` are numbers in the batch, and `target` and `where` have those slices (or 1) first.
+    """
 
     def __init__(self, problem: Problem, readings: Sequence[Readings]) -> None:
-        self.problem, self.size = problem, len(readings[0].values)
+        self.problem = problem
+        self.size = len(readings[0].values)
         self.groups = grouped(problem, readings)
-        self._places = np.full((2, self.size), -1)
-        """The group of each slice, and its row there."""
-        for k, group in enumerate(self.groups):
-            self._places[0, group.slices], self._places[1, group.slices] = k, np.arange(len(group.slices))
-        self._kept: dict[int, tuple[Predictor, Loaded]] = {}
+        self._group_of = np.full(self.size, -1)
+        """For each slice; −1 for an empty one."""
+        self._row_in_group = np.full(self.size, -1)
+        for number, group in enumerate(self.groups):
+            self._group_of[group.slices] = number
+            self._row_in_group[group.slices] = np.arange(len(group.slices))
         self.scales = [
             LocalScale(problem.kernel, problem.trend, group.observations, group.values, problem.calibration)
             for group in self.groups
             if problem.calibration is not None
         ]
-        """Each group's, or none."""
-        self._trees: Cache[Any] = Cache(limits.KEPT_BYTES // 4)
+        """The local scale of each group, or of none."""
+        self._trees: Cache[Tree] = Cache(limits.KEPT_BYTES // 4)
+        self._kept: dict[int, tuple[Predictor, Loaded]] = {}
+        self._checked_groups: list[int] = []
+        """Those whose standard error is exact only where a check at the targets passes."""
+        self.error_is_bound = False
+
         solvers: list[str] = []
         notes: list[str] = []
         cautions: list[str] = []
-        spent = 0
-        self.error_is_bound, self._checked = False, list[int]()
-        for k in _reported("Conditioning", len(self.groups)):
-            predictor, loaded = self.conditioned(k)
-            if not k or (spent := spent + footprint(predictor)) <= limits.KEPT_BYTES:
-                self._kept[k] = predictor, loaded
+        for number, (predictor, prepared) in enumerate(self._condition_all()):
             solvers.append(predictor.name)
             notes += predictor.notes
-            cautions += [*predictor.cautions, *loaded.cautions]
+            cautions += [*predictor.cautions, *prepared.cautions]
             self.error_is_bound |= predictor.error_is_bound
-            self._checked += [k] * predictor.error_is_checked
-        if empty := self.size - sum(len(group.slices) for group in self.groups):
+            if predictor.error_is_checked:
+                self._checked_groups.append(number)
+        if empty := np.count_nonzero(self._group_of < 0):
             cautions.append(f"{empty} of {self.size} slices in a batch are empty (all NaN), so their results are NaN.")
+        distinct_cautions = list(dict.fromkeys(cautions))
         self.solver = ", ".join(dict.fromkeys(solvers))
-        self.cautions = list(dict.fromkeys(cautions))[:5]
-        self.notes = list(dict.fromkeys(notes + cautions[:5]))
-        for caution in list(dict.fromkeys(cautions))[-5:]:
+        self.cautions = distinct_cautions[:_MOST_CAUTIONS]
+        self.notes = list(dict.fromkeys(notes + cautions[:_MOST_CAUTIONS]))
+        for caution in distinct_cautions[-_MOST_CAUTIONS:]:
             warn(caution)
 
-    def conditioned(self, k: int) -> tuple[Predictor, Loaded]:
-        if k in self._kept:
-            return self._kept[k]
-        group = self.groups[k]
+    def _condition_all(self) -> Iterator[tuple[Predictor, Loaded]]:
+        """Each group in turn. The first is always kept, and the others as long as the budget lasts."""
+        spent = 0
+        with progress.step("Conditioning", len(self.groups), "group") as advance:
+            for number in range(len(self.groups)):
+                predictor, prepared = self.conditioned(number)
+                if number:
+                    spent += footprint(predictor)
+                if spent <= limits.KEPT_BYTES:
+                    self._kept[number] = predictor, prepared
+                yield predictor, prepared
+                advance()
+
+    def conditioned(self, number: int) -> tuple[Predictor, Loaded]:
+        """A group's predictor and its prepared data."""
+        if number in self._kept:
+            return self._kept[number]
+        group = self.groups[number]
         predictor = self.problem.shared_predictor(group.key, group.observations, len(group.values))
         return predictor, predictor.load(group.values)
 
     def bounds_at(self, target: Sites | None) -> list[str]:
         """What to state if the standard error at these targets, or at unread ones, is a bound after all."""
         if target is None:
-            return [UNREAD_NOTE] if self._checked else []
-        return list(dict.fromkeys(note for k in self._checked if (note := self.conditioned(k)[0].bound_at(target))))
+            return [UNREAD_NOTE] if self._checked_groups else []
+        notes = []
+        for number in self._checked_groups:
+            predictor, _ = self.conditioned(number)
+            note = predictor.bound_at(target)
+            if note and note not in notes:
+                notes.append(note)
+        return notes
 
-    def _members(self, slices: Array) -> Iterator[tuple[int, Array, Array]]:
-        """For each group among some slices: its number, its positions in `slices`, and those slices' rows in it."""
-        group, row = self._places[:, slices]
-        order = np.argsort(group, kind="stable")
-        for positions in np.split(order, np.flatnonzero(np.diff(group[order])) + 1) if len(order) else ():
-            if (k := int(group[positions[0]])) >= 0:
-                yield k, positions, row[positions]
+    def _members(self, slices: Array) -> Iterator[_Members]:
+        """Some slices by group, without the empty ones."""
+        if not len(slices):
+            return
+        groups = self._group_of[slices]
+        by_group = np.argsort(groups, kind="stable")
+        for positions in np.split(by_group, np.flatnonzero(np.diff(groups[by_group])) + 1):
+            group = int(groups[positions[0]])
+            if group >= 0:
+                yield _Members(group, positions, self._row_in_group[slices[positions]])
 
     def parts(self, slices: Array) -> Iterator[tuple[Array, Predictor, Loaded]]:
         """For each group among some slices: its positions in `slices`, its predictor and its data."""
-        for k, positions, rows in self._members(slices):
-            predictor, loaded = self.conditioned(k)
-            whole = np.array_equal(rows, np.arange(len(loaded.data)))
-            yield positions, predictor, loaded if whole else loaded.take(rows)
+        for group, positions, rows in self._members(slices):
+            predictor, prepared = self.conditioned(group)
+            is_whole_group = np.array_equal(rows, np.arange(len(prepared)))
+            yield positions, predictor, prepared if is_whole_group else prepared.take(rows)
 
-    def _by_group(self, slices: Array, target: Sites, empty: Any, find: Callable[[int, Array, Sites], Array]) -> Array:
-        """What is found for a group's number, rows and targets, as one array that broadcasts to (slices, targets)."""
-        out = None
-        for k, positions, rows in self._members(slices) if target.size else ():
-            for some in np.arange(len(rows))[:, None] if target.shape[0] > 1 else [np.arange(len(rows))]:
-                found = find(k, rows[some], target.map(partial(_row, row=int(positions[some[0]]))))
-                if len(some) == len(slices):
-                    return found
-                out = np.full((len(slices), *target.shape[1:]), empty) if out is None else out
-                out[positions[some]] = found
-        return np.full((1,) * len(target.shape), empty) if out is None else out
+    def _by_group(
+        self, slices: Array, target: Sites, empty: float, compute: Callable[[int, Array, Sites], Array]
+    ) -> Array:
+        """`compute(group, rows, targets)` for all groups, as one array that broadcasts to (slices, targets)."""
+        result = None
+        for group, positions, rows in self._members(slices) if target.size else ():
+            for run, targets in _with_own_targets(positions, target):
+                part = compute(group, rows[run], targets)
+                if len(rows[run]) == len(slices):
+                    return part
+                if result is None:
+                    result = np.full((len(slices), *target.shape[1:]), empty)
+                result[positions[run]] = part
+        return np.full((1,) * len(target.shape), empty) if result is None else result
 
     def local_scale(self, slices: Array, target: Sites) -> Array:
-        """The factor on the standard error; 1 without a local scale. `target` has the slices (or 1) first."""
-        scaled = slices if self.scales else slices[:0]
-        return self._by_group(scaled, target, 1.0, lambda k, rows, own: self.scales[k].at(own, rows))
+        """The factor on the standard error; 1 without a local scale."""
+        if not self.scales:
+            return np.ones((1,) * len(target.shape))
+        return self._by_group(slices, target, 1.0, lambda group, rows, targets: self.scales[group].at(targets, rows))
 
     def within(self, slices: Array, target: Sites, metric: Metric, distance: float) -> Array:
         """Which targets have an observation of their own slice within the distance."""
 
-        def near(k: int, rows: Array, own: Sites) -> Array:
-            tree = self._trees.get((k, metric), lambda: metric.tree(self.groups[k].observations.sites))
-            return metric.within(tree, own, distance)[None]
+        def is_near(group: int, rows: Array, targets: Sites) -> Array:
+            tree = self._trees.get((group, metric), lambda: metric.tree(self.groups[group].observations.centres))
+            return metric.within(tree, targets, distance)[None]
 
-        return self._by_group(slices, target, False, near)
+        return self._by_group(slices, target, False, is_near)
 
     def predict(self, slices: Array, target: Sites, where: Array | None, error: bool) -> list[Array]:
-        """The prediction and, if wanted, its standard error. `target` and `where` have the slices (or 1) first."""
+        """The prediction and, if wanted, its standard error."""
         shape = (len(slices), *target.shape[1:])
+        count = 2 if error else 1
         outputs: list[Array] = []
-        for rows, predictor, loaded in self.parts(slices) if all(shape) else ():
-            alone = [slice(k, k + 1) for k in range(len(rows))] if target.shape[0] > 1 else [slice(None)]
-            for some in alone:
-                wanted: Any = None if where is None else where[rows[some]] if len(where) > 1 else where
-                own = target.map(lambda array, row=int(rows[some][0]): _row(array, row))  # type: ignore[misc]
-                mean, spread = predictor.predict(
-                    loaded.take(some), own, error, None if wanted is None else wanted.any(0)
-                )
-                parts: list[Any] = [mean] if spread is None else [mean, spread[None]]
-                if wanted is not None and len(wanted) > 1:
-                    parts = [np.where(wanted, part, np.nan) for part in parts]
-                if shape[0] == 1:
+        for positions, predictor, prepared in self.parts(slices) if all(shape) else ():
+            for run, targets in _with_own_targets(positions, target):
+                wanted = where
+                if where is not None and len(where) > 1:
+                    wanted = where[positions[run]]
+                parts = _predicted(predictor, prepared.take(run), targets, wanted, error)
+                if len(slices) == 1:
                     return parts
-                outputs = outputs or [np.full(shape, np.nan) for _ in parts]
-                for out, part in zip(outputs, parts, strict=True):
-                    out[rows[some]] = part
-        return outputs or [np.full(shape, np.nan) for _ in range(1 + error)]
+                outputs = outputs or [np.full(shape, np.nan) for _ in range(count)]
+                for output, part in zip(outputs, parts, strict=True):
+                    output[positions[run]] = part
+        return outputs or [np.full(shape, np.nan) for _ in range(count)]
+
+
+def _with_own_targets(positions: Array, target: Sites) -> Iterator[tuple[slice, Sites]]:
+    """Runs of some requested slices that share their targets: all at once, or one by one if each has its own."""
+    runs = [slice(k, k + 1) for k in range(len(positions))] if target.shape[0] > 1 else [slice(None)]
+    for run in runs:
+        yield run, target.map(partial(_row, row=int(positions[run][0])))
+
+
+def _predicted(predictor: Predictor, slices: Loaded, target: Sites, where: Array | None, error: bool) -> list[Array]:
+    """The outputs for slices that share their targets. `where` has the slices (or 1) first."""
+    in_any_slice = None if where is None else np.asarray(where.any(axis=0))
+    prediction, standard_error = predictor.predict(slices, target, error, in_any_slice)
+    outputs = [prediction] if standard_error is None else [prediction, standard_error[None]]
+    if where is None or len(where) == 1:
+        return outputs
+    return [np.where(where, output, np.nan) for output in outputs]

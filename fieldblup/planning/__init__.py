@@ -1,1 +1,1 @@
-"""Where to observe, on NumPy arrays. It builds on the predictors of `kriging`."""
+"""Where to observe next: the sites that lower the MSE most, on NumPy arrays and the predictors of `kriging`."""
