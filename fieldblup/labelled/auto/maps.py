@@ -84,9 +84,7 @@ def choose_alone(
         given = _as_models(candidates, trend_of(covariates, has_values=data is not None))
         names = _shared_names(given, along)
 
-    # The layout must hold every covariate that some candidate needs.
-    of_candidates = [term for model in given.values() for term in terms_of(model.trend) if isinstance(term, Covariate)]
-    needed = list(dict.fromkeys(covariates + of_candidates))
+    needed = _needed_covariates(covariates, given.values())
     channels = as_channels(data, modelling.derivatives, names, tuple(needed))
     domain = domain_of(next(iter(channels.values())), names)
     channels = as_channels(None, channels, domain.names)
@@ -100,14 +98,18 @@ def choose_alone(
         replicated = has_replicates(layout, FITS.values)
     sample = sample_of(allowing_replicates(layout) if replicated else layout, FITS.values)
 
+    trend = trend_of(covariates) if () in channels else 0.0
+    blank = blank.replace(trend=trend, transform=layout.transform, scale=None)
+    given = {name: model.replace(transform=blank.transform) for name, model in given.items()}
     targets = sample_targets(layout, target)
     gaps = sum(sites.size for sites in layout.sites) - sample.groups[0].observations.size
     order = len(derivative_key(derivative, names))
     is_continuous = bool(layout.problem.intervals)
+
+    # A transform is chosen only for values at points, and a continuous observation is not tried with a local scale.
     are_point_values = list(channels) == [()] and not (order or modelling.support or asks_for_cells(target))
-    chooses_transform = is_auto(modelling.transform) and are_point_values
-    trend = trend_of(covariates) if () in channels else 0.0
-    blank = blank.replace(trend=trend, transform=layout.transform, scale=None)
+    amount = amount_of(layout.template, data) if is_auto(modelling.transform) and are_point_values else None
+    scale = None if is_auto(modelling.scale) and is_continuous else modelling.scale
     job = MapJob(
         blank,
         domain,
@@ -116,9 +118,9 @@ def choose_alone(
         derivative_order=order,
         is_continuous=is_continuous,
         has_replicates=replicated,
-        amount=amount_of(layout.template, data) if chooses_transform else None,
-        scale=None if is_auto(modelling.scale) and is_continuous else modelling.scale,
-        given={name: model.replace(transform=blank.transform) for name, model in given.items()},
+        amount=amount,
+        scale=scale,
+        given=given,
     )
     with one_blas_thread():
         fit = choose_map(sample, job)
@@ -126,6 +128,12 @@ def choose_alone(
         warn(note)
         fit = with_notes(fit, note)
     return Chosen(fit, layout, job.target_count)
+
+
+def _needed_covariates(covariates: Sequence[Covariate], candidates: Iterable[Model]) -> list[Covariate]:
+    """Those that the layout must hold: the ones that were asked for, and any in the trend of a candidate."""
+    of_candidates = [term for model in candidates for term in terms_of(model.trend) if isinstance(term, Covariate)]
+    return list(dict.fromkeys([*covariates, *of_candidates]))
 
 
 def _laid_out(

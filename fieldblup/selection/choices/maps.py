@@ -65,6 +65,22 @@ class MapJob(Generic[M]):
     """The user's own candidates by name, in place of ours."""
 
 
+@dataclass(frozen=True)
+class _Arrangement:
+    """How the targets lie among the data. That decides on the hold-out, the candidates and the bounds of their fits."""
+
+    targets: Sites | None
+    units: Sequence[HeldUnit]
+    refined_axes: Sequence[str]
+
+    @classmethod
+    def of(cls, sample: Sample, metric: Kernel, targets: Sites | None) -> _Arrangement:
+        largest_group = sample.groups[0]
+        if targets is None:
+            targets = places_among(largest_group.observations)
+        return cls(targets, units_of(largest_group, metric, targets), refined_axes(sample, metric, targets))
+
+
 def choose_map(sample: Sample, job: MapJob[M]) -> Fit[M]:
     """The best of the candidates that suit the job, fitted and calibrated."""
     order = max(job.derivative_order, sample.order)
@@ -73,18 +89,14 @@ def choose_map(sample: Sample, job: MapJob[M]) -> Fit[M]:
     metric = base.start(job.blank)
     exact_trend = _exact_trend(base, metric, job, maker)
 
-    # Where the targets lie decides on the bounds of the fits, on the hold-out and on the candidates.
-    largest_group = base.window.groups[0]
-    targets = places_among(largest_group.observations) if job.targets is None else job.targets
-    units = units_of(largest_group, metric, targets)
-    refined = refined_axes(base.window, metric, targets)
-    if refined:
+    arrangement = _Arrangement.of(base.window, metric, job.targets)
+    if arrangement.refined_axes:
         base = base.within(Bounds(FITS.shortest_length, order=job.derivative_order))
     fitter = MapFitter(base, job.blank)
-    holdout: MapHoldout | None = CellHoldout.along(refined, fitter, metric) if refined else None
+    holdout: MapHoldout | None = CellHoldout.along(arrangement.refined_axes, fitter, metric)
     if holdout and exact_trend is None and holdout.training.base.is_flat(job.blank.trend, metric):
         holdout = None  # All that varies lies in the cells between, so the candidates would have nothing to learn from.
-    candidates = _candidates(job, maker, between_nodes=holdout is not None, units=units)
+    candidates = _candidates(job, maker, arrangement, is_thinned=holdout is not None)
     if exact_trend is not None:
         return fitter.fit(candidates[0].model.replace(trend=exact_trend))
 
@@ -93,11 +105,12 @@ def choose_map(sample: Sample, job: MapJob[M]) -> Fit[M]:
         # The search for neighbours must know how near in one coordinate is near in another, which a first fit tells.
         with contextlib.suppress(*SINGULAR):
             first_fit = fitter.fit(candidates[0].model)
-        holdout = SiteHoldout(fitter, base.metric or metric, targets, units)
+        holdout = SiteHoldout(fitter, base.metric or metric, arrangement.targets, arrangement.units)
     pipeline = Pipeline(holdout.training, holdout)
     trials, notes = _trials(pipeline, candidates, first_fit, job, base.window)
+    name = _winner(trials, candidates, sample, job.target_count, refines_grid=bool(arrangement.refined_axes))
 
-    name = _winner(trials, candidates, sample, job.target_count, refines_grid=bool(refined))
+    # A linear variogram is the yardstick. It has no derivatives, and the user's candidates are not overruled.
     if not (job.given or order or job.is_continuous):
         with contextlib.suppress(*SINGULAR):
             trials[LINEAR_VARIOGRAM] = pipeline.trial(maker.linear_variogram())
@@ -128,15 +141,15 @@ def _exact_trend(fitter: Fitter, metric: Kernel, job: MapJob[M], maker: MapCandi
 
 
 def _candidates(
-    job: MapJob[M], maker: MapCandidates[M], between_nodes: bool, units: Sequence[HeldUnit]
+    job: MapJob[M], maker: MapCandidates[M], arrangement: _Arrangement, is_thinned: bool
 ) -> list[Candidate[M]]:
     if job.given:
         return [Candidate(name, model) for name, model in job.given.items()]
     if job.is_continuous:
         return maker.between(Between.TRACES)
-    if between_nodes:
+    if is_thinned:
         return maker.between(Between.NODES)
-    if CONTOUR_LINES in units:
+    if CONTOUR_LINES in arrangement.units:
         return maker.between(Between.CONTOURS)
     return maker.between(Between.SITES)
 

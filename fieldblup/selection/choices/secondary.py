@@ -15,6 +15,7 @@ from fieldblup.fitting.sample import Sample
 from fieldblup.kriging.basis import UndeterminedTrend
 from fieldblup.kriging.near.neighbours import Tree, embed
 from fieldblup.kriging.stack import Group
+from fieldblup.linalg.arrays import Array
 from fieldblup.measures.sites import Sites
 from fieldblup.model.kernels import Kernel, Sum, Term
 from fieldblup.model.kernels.coregional import Coregional
@@ -62,7 +63,7 @@ def choose_secondary(sample: Sample, job: SecondaryJob[M]) -> Verdict[M]:
     """The likeliest joint model, if it predicts withheld values of the first variable clearly better."""
     coordinate = job.variables.name
     variable_count = len(job.variables.labels)
-    groups = [g for g in sample.groups if len(np.unique(g.observations.sites[coordinate].at)) == variable_count]
+    groups = [group for group in sample.groups if len(np.unique(_codes(group, coordinate))) == variable_count]
     if not groups:
         return Verdict(None, "no slice that was read has all the variables")
     sample = replace(sample, groups=groups)
@@ -94,10 +95,15 @@ def choose_secondary(sample: Sample, job: SecondaryJob[M]) -> Verdict[M]:
     trial = Trial(fit, joint, holdout)
     fit = replace(fit, scores={"together": joint.rmse, "alone": rival.rmse})
     fit = with_notes(fit, f"The joint model ({name}) was chosen by its likelihood.")
-    first_values = sum(int((g.observations.sites[coordinate].at == 0).sum()) * len(g.values) for g in groups)
+    first_values = sum(group.values[:, _codes(group, coordinate) == 0].size for group in groups)
     fit = calibrated(fit, trial, scale=None, values=first_values, estimated=fit.parameters / variable_count)
     fit = replace(fit, model=fit.model.replace(kernel=_with_sills_in_matrices(fit.model.kernel)))
     return Verdict(fit, f"they lowered the CRPS by {gain:.1%} on {evidence}")
+
+
+def _codes(group: Group, coordinate: str) -> Array:
+    """The number of each observation's variable, which is 0 for the first."""
+    return group.observations.sites[coordinate].at
 
 
 def _likeliest(sample: Sample, metric: Kernel, job: SecondaryJob[M]) -> tuple[str, Fit[M]] | None:
@@ -123,7 +129,7 @@ def _balanced(group: Group, coordinate: str, metric: Kernel) -> Group:
     """A variable that is far denser than the first would leave the first no part in a fit, so it is thinned."""
     rng = np.random.default_rng(0)
     sites = group.observations.sites
-    codes = sites[coordinate].at
+    codes = _codes(group, coordinate)
     first_points = embed(metric, sites.take(codes == 0))
     spread_count = max(len(first_points), SECONDARY.spread_values)
     keep = np.ones(sites.size, dtype=bool)

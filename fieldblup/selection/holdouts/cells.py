@@ -60,7 +60,9 @@ class CellHoldout(MapHoldout):
 
     @classmethod
     def along(cls, axes: Sequence[str], fitter: MapFitter, metric: Kernel) -> CellHoldout | None:
-        """Thinned along some axes. None if a group of slices is no grid, or if too little would be left."""
+        """Thinned along some axes. None without any, if a group of slices is no grid, or if too little is left."""
+        if not axes:
+            return None
         sample = fitter.base.window
         thinnings = []
         kept_values = 0
