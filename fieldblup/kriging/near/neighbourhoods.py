@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from fieldblup.kriging.near.neighbours import Tree, distance, embed
-from fieldblup.kriging.near.systems import Systems, noise_at
+from fieldblup.kriging.near.systems import Systems, explained_on_grid, noise_at
 from fieldblup.kriging.stationary.grid import EvenGrid
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.batched import REDUNDANT
@@ -141,31 +141,9 @@ class Neighbourhoods:
         """kᵀK⁻¹k for targets of shape (members, boxes)."""
         if self._grid is not None and self._grid.condition < 1 / REDUNDANT:
             with contextlib.suppress(np.linalg.LinAlgError):
-                return self._on_grid(self._grid, index, targets)
+                return explained_on_grid(self.kernel, self.sites, self._grid, index, targets)
         white = self.systems(index).cross(targets)
         return np.asarray(np.einsum("k...,k...->...", white, white))
-
-    def _on_grid(self, grid: EvenGrid, index: Array, targets: Sites) -> Array:
-        """The same from the grid's table of covariances, by LAPACK, which cannot leave out a redundant neighbour.
-
-        L⁻¹k is the last rows of the factor of K bordered by k, whatever makes the corner positive definite.
-        """
-        neighbours = len(index)
-        members, boxes = targets.shape
-        codes = grid.observed_codes[index.T]
-        target_codes = grid.codes_at(targets)
-        if target_codes is None:
-            cross = self.kernel.covariance(targets.padded(after=1), self.sites.take(index.T[None])).swapaxes(0, 1)
-        else:
-            cross = grid.with_nodes(target_codes.T, codes)
-        size = neighbours + members
-        bordered = np.zeros((boxes, size, size))
-        bordered[:, :neighbours, :neighbours] = grid.between(codes, codes)
-        bordered[:, neighbours:, :neighbours] = cross
-        corner = np.arange(neighbours, size)
-        bordered[:, corner, corner] = 2 * members * targets.variance(self.kernel).max()
-        white = np.linalg.cholesky(bordered)[:, neighbours:, :neighbours]
-        return np.asarray(np.vecdot(white, white).T)
 
     def _in_large_boxes(self, index: Array, boxes: Sequence[Sites]) -> Array:
         """kᵀK⁻¹k for the flat targets of one box after another, by a matrix product with L⁻¹."""

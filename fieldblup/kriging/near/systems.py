@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from fieldblup.kriging.near.pair_table import PairTable
+from fieldblup.kriging.stationary.grid import EvenGrid
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.batched import REDUNDANT, BatchedCholesky
 from fieldblup.measures.sites import Sites
@@ -81,6 +82,31 @@ class Systems(BatchedCholesky):
     def simple_weights(self, target: Sites) -> Array:
         """K⁻¹k, the weights of simple kriging."""
         return self.unwhiten(self.cross(target))
+
+
+def explained_on_grid(kernel: Kernel, sites: Sites, grid: EvenGrid, index: Array, targets: Sites) -> Array:
+    """kᵀK⁻¹k for targets of shape (members, systems), where the sites lie on an even grid and no neighbour is missing.
+
+    This is quicker than `Systems`: the covariances come from the grid's table, and LAPACK factors them. But it cannot
+    leave out a redundant neighbour, and raises LinAlgError. L⁻¹k is the last rows of the factor of K bordered by k,
+    whatever makes the corner positive definite.
+    """
+    neighbours = len(index)
+    members, systems = targets.shape
+    codes = grid.observed_codes[index.T]
+    target_codes = grid.codes_at(targets)
+    if target_codes is None:
+        cross = kernel.covariance(targets.padded(after=1), sites.take(index.T[None])).swapaxes(0, 1)
+    else:
+        cross = grid.with_nodes(target_codes.T, codes)
+    size = neighbours + members
+    bordered = np.zeros((systems, size, size))
+    bordered[:, :neighbours, :neighbours] = grid.between(codes, codes)
+    bordered[:, neighbours:, :neighbours] = cross
+    corner = np.arange(neighbours, size)
+    bordered[:, corner, corner] = 2 * members * targets.variance(kernel).max()
+    white = np.linalg.cholesky(bordered)[:, neighbours:, :neighbours]
+    return np.asarray(np.vecdot(white, white).T)
 
 
 def _with_noise(columns: Iterable[Array], index: Array, noise: Array) -> Iterator[Array]:

@@ -6,8 +6,7 @@ import numpy as np
 import scipy
 
 from fieldblup.kriging.near.neighbourhoods import runs
-from fieldblup.kriging.near.neighbours import embed, renumbered
-from fieldblup.kriging.near.neighbours import predecessors as predecessors
+from fieldblup.kriging.near.neighbours import embed, predecessors, renumbered
 from fieldblup.kriging.near.systems import Systems, noise_at
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.batched import REDUNDANT
