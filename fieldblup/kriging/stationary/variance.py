@@ -170,13 +170,6 @@ class GridVariance:
             out[part.place] = variance
         return np.asarray(out)
 
-    @one_blas_thread()
-    def without_gaps(self, targets: Positions) -> Array:
-        """At targets of one zone."""
-        ((level, part),) = self._by_level(targets)
-        zone = None if level == _UNCORRELATED else self._zone(level)
-        return self._without_gaps(zone, part.targets) if zone else np.full(targets.shape, np.nan)
-
     def _at_level(self, level: int, targets: Positions, where: Array | None) -> Array:
         if level == _UNCORRELATED:
             return np.full(targets.shape, self._lagged.variance)
