@@ -8,13 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fieldblup import limits
 from fieldblup.errors import InputError
+from fieldblup.kriging.basis import Columns, kernel_sections
 from fieldblup.kriging.blup import Blup, centred
 from fieldblup.kriging.local import LocalBlup
 from fieldblup.kriging.operators.transfer import Transfer
-from fieldblup.kriging.predictor import Predictor
+from fieldblup.kriging.predictor import Loaded, Predictor
 from fieldblup.kriging.regions.rules import Rule
 from fieldblup.linalg.arrays import Array
+from fieldblup.linalg.tensors import Product, blocks, spanned
 from fieldblup.measures.sites import Sites
 from fieldblup.model.kernels import Kernel, Sum, Term
 
@@ -23,9 +26,13 @@ _CONDITION = 1e13
 
 
 def error_of_sum(predictor: Predictor, target: Sites, weights: Array) -> float:
-    """The standard error of Σ weights × targets. These are no nodes of a region, so a nugget counts."""
+    """The standard error of Σ weights × targets. These are no nodes of a region, so a nugget counts.
+
+    The targets are predicted. The way through K⁻¹k pays for many sums, but under a smooth product without noise it
+    loses the digits of a small error.
+    """
     rule = Rule(target, np.broadcast_to(weights, target.shape)[None])
-    return float(Means(predictor, [rule], plane=()).errors[0])
+    return float(Means(predictor, [rule], plane=(), by_nodes=True).errors[0])
 
 
 class _Solution(NamedTuple):
@@ -41,15 +48,17 @@ class Means:
     """With k the covariances of a sum with the observations and λ its weights on them, MSE = k₀ − 2λᵀk + λᵀKλ.
 
     The sums are all rows of all rules, in order. A nugget along the coordinates of `plane` averages out. Where K⁻¹k
-    cannot be had, the nodes are predicted instead, one sum at a time.
+    cannot be had, or with `by_nodes`, a `Blup` predicts the nodes instead, one sum at a time.
     """
 
-    def __init__(self, predictor: Predictor, rules: Sequence[Rule], plane: Sequence[str]) -> None:
+    def __init__(
+        self, predictor: Predictor, rules: Sequence[Rule], plane: Sequence[str], by_nodes: bool = False
+    ) -> None:
         self._predictor = predictor
         self._rules = rules
         self._sums = [(rule.sites, weights) for rule in rules for weights in rule.weights]
         self._kernel = _without_white(predictor.kernel, plane)
-        self._has_weights = _can_solve(predictor)
+        self._has_weights = not isinstance(predictor, Blup) or (not by_nodes and _can_solve(predictor))
 
     def values(self, data: Sequence[Array]) -> Array:
         """For each sum, from its own rows of data. The shape is (sums, rows)."""
@@ -71,15 +80,16 @@ class Means:
     def errors(self) -> Array:
         """The standard error of each sum."""
         if self._has_weights:
-            prior = [self._transfer(rule, rule.sites).variances(rule.weights) for rule in self._rules]
+            prior = [_transfer(self._kernel, rule, rule.sites).variances(rule.weights) for rule in self._rules]
             variance = np.concatenate(prior) + (self._solution.left * self._solution.right).sum(axis=1)
         else:
             variance = np.array([self._variance_from_nodes(sites, weights) for sites, weights in self._sums])
         return np.asarray(np.sqrt(np.maximum(variance, 0.0)))
 
     def _variance_from_nodes(self, sites: Sites, weights: Array) -> float:
+        assert isinstance(self._predictor, Blup)
         white = self._predictor.kernel.diagonal(sites) - self._kernel.diagonal(sites)
-        return self._predictor.average_error(sites, weights) ** 2 - float((white * weights**2).sum())
+        return _variance_by_kriging(self._predictor, sites, weights) - float((white * weights**2).sum())
 
     @property
     def covariance(self) -> Array:
@@ -96,20 +106,9 @@ class Means:
         np.fill_diagonal(out, self.errors**2)
         return out
 
-    def _transfer(self, rule: Rule, sites: Sites) -> Transfer:
-        return Transfer(self._kernel, rule.sites, sites, fine_cells=rule.steps is not None and rule.sites.has_cells)
-
     def _with_sites(self, rule: Rule, sites: Sites) -> Array:
         """The covariance of a rule's sums with some sites."""
-        return self._transfer(rule, sites)(rule.weights)
-
-    def _with_observations(self, rule: Rule) -> Array:
-        """k for each of a rule's sums. On a grid it is quicker to include the gaps, and to drop them afterwards."""
-        observations = self._predictor.observations
-        if not self._predictor.pointwise or rule.steps:
-            return observations.vector([self._with_sites(rule, channel.sites) for channel in observations.channels])
-        by_channel = [self._with_sites(rule, channel.compact) for channel in observations.channels]
-        return np.hstack([covariances.reshape(len(rule.weights), -1) for covariances in by_channel])
+        return _transfer(self._kernel, rule, sites)(rule.weights)
 
     @cached_property
     def _solution(self) -> _Solution:
@@ -120,7 +119,7 @@ class Means:
 
     def _from_all(self, blup: Blup) -> _Solution:
         """With ζ = K⁻¹k and c = Lf − Fζ: λ = ζ + cᵀG, and MSE = k₀ − ζᵀk + cᵀDc."""
-        k = np.concatenate([self._with_observations(rule) for rule in self._rules])
+        k = np.concatenate([_with_observations(blup, self._kernel, rule) for rule in self._rules])
         zeta = blup.solver.solve(k)
         trend = []
         for rule in self._rules:
@@ -142,14 +141,76 @@ class Means:
         return _Solution(weights, np.hstack([on_used, -k]), np.hstack([with_predictions - k, on_used]))
 
 
-def _can_solve(predictor: Predictor) -> bool:
+def _can_solve(blup: Blup) -> bool:
     """Whether K⁻¹k exists and keeps enough digits. In a product without noise the axes' condition numbers multiply."""
-    if predictor.observations.intervals:
+    if blup.observations.intervals:
         return False
-    if not isinstance(predictor, Blup) or predictor.pointwise or predictor.observations.noise.all():
+    if blup.pointwise or blup.observations.noise.all():
         return True
-    axes = len(predictor.kernel.separate())
-    return bool(axes == 1 or predictor.solver.condition < _CONDITION ** (1 / axes))
+    axes = len(blup.kernel.separate())
+    return bool(axes == 1 or blup.solver.condition < _CONDITION ** (1 / axes))
+
+
+def _transfer(kernel: Kernel, rule: Rule, sites: Sites) -> Transfer:
+    return Transfer(kernel, rule.sites, sites, fine_cells=rule.steps is not None and rule.sites.has_cells)
+
+
+def _with_observations(blup: Blup, kernel: Kernel, rule: Rule) -> Array:
+    """k for each of a rule's sums. On a grid it is quicker to include the gaps, and to drop them afterwards."""
+    channels = blup.observations.channels
+    if not blup.pointwise or rule.steps:
+        on_grids = [_transfer(kernel, rule, channel.sites)(rule.weights) for channel in channels]
+        return blup.observations.vector(on_grids)
+    by_channel = [_transfer(kernel, rule, channel.compact)(rule.weights) for channel in channels]
+    return np.hstack([covariances.reshape(len(rule.weights), -1) for covariances in by_channel])
+
+
+def _variance_by_kriging(blup: Blup, nodes: Sites, weights: Array) -> float:
+    """MSE = k₀ − ∫LK dζ + cᵀDc with c = Lf − ∫f dζ, where ζ is the weighted sum of the nodes' own measures."""
+    integrals = _continuous_integrals if blup.observations.intervals else _discrete_integrals
+    explained, kriged_trend = integrals(blup, nodes, weights)
+    prior = Transfer(blup.kernel, nodes, nodes).variances(weights[None])[0]
+    c = _weighted(blup.basis.product(nodes), weights) - kriged_trend
+    return float(prior - explained + c @ blup.blue.covariance @ c)
+
+
+def _discrete_integrals(blup: Blup, nodes: Sites, weights: Array) -> tuple[float, Array]:
+    """∫LK dζ and ∫f dζ: the simple kriging of the functions LK and f, taken as data."""
+    k = _with_observations(blup, blup.kernel, Rule(nodes, weights[None]))
+    rows = np.concatenate([k, blup.columns.values])
+    without_trend = Loaded.of(blup.solver.prepare(rows), np.zeros((len(rows), len(blup.basis))))
+    is_used = weights != 0
+    kriged, _ = blup.predict(without_trend, nodes, error=False, where=is_used)
+    sums = _weighted([np.where(is_used, kriged - blup.basis.known_mean(nodes), 0.0)], weights)
+    return sums[0], sums[1:]
+
+
+def _continuous_integrals(blup: Blup, nodes: Sites, weights: Array) -> tuple[float, Array]:
+    """The same from the functions themselves, since samples of them would not be exact."""
+    solver = blup.solver
+    no_data = solver.prepare(np.zeros((1, blup.observations.size)))
+
+    def integrals(functions: Columns) -> Array:
+        at_nodes = solver.evaluate(nodes, no_data, solver.prepare_functions(functions), True, None).functions
+        return _weighted(at_nodes, weights)
+
+    used = np.flatnonzero(weights)
+    flat = nodes.flat()
+    explained = 0.0
+    for run in blocks(len(used), max(nodes.shape)):
+        sections = kernel_sections(blup.kernel, flat.take(used[run]), blup.observations)
+        explained += float(weights.flat[used[run]] @ integrals(sections))
+    return explained, integrals(blup.columns) if len(blup.basis) else np.zeros(0)
+
+
+def _weighted(product: Product, weights: Array) -> Array:
+    """Σ weights × each row of a product, without multiplying it out."""
+    row_dim = weights.ndim
+    operands: list[Array | list[int]] = [list(range(weights.ndim))]
+    for factor in product:
+        dims = sorted(spanned(factor.shape[1:]))
+        operands += [factor.reshape(len(factor), *(weights.shape[dim] for dim in dims)), [row_dim, *dims]]
+    return np.asarray(np.einsum(weights, *operands, [row_dim], optimize=("greedy", 4 * limits.BLOCK)))
 
 
 def _without_white(kernel: Kernel, plane: Sequence[str]) -> Kernel:
