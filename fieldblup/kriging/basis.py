@@ -63,7 +63,7 @@ class _Monomial:
 
 
 @dataclass(frozen=True)
-class _UserFunction:
+class _GivenFunction:
     """A function of one coordinate, which the user gave with some of its derivatives."""
 
     name: str
@@ -104,7 +104,7 @@ class _VariableShare:
         return np.asarray(self.weights[x.astype(np.intp)])
 
 
-_Factor: TypeAlias = _Monomial | _UserFunction | _VariableShare
+_Factor: TypeAlias = _Monomial | _GivenFunction | _VariableShare
 """What a function of the trend is along one coordinate."""
 
 
@@ -226,7 +226,7 @@ class Basis:
         if isinstance(term, Power):
             return _Column(term.label, {name: _Monomial(power, *scales[name]) for name, power in term.powers})
         offsets = self.spec.offsets
-        factors = {name: _UserFunction(name, given, offsets.get(name, 0.0)) for name, given in term.functions}
+        factors = {name: _GivenFunction(name, given, offsets.get(name, 0.0)) for name, given in term.functions}
         return _Column(term.label, factors)
 
     def _indicator_column(self, name: str, code: float) -> _Column:

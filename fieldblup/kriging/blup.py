@@ -28,8 +28,8 @@ _POOR_SYSTEM = 1e12
 _POOR_TREND = 1e13
 """The same for the estimate of the trend."""
 _AMPLIFYING = 1e6
-"""The condition number from which the data are checked for roughness. A much lower one cannot reach `_TOO_ROUGH`."""
-_TOO_ROUGH = 1e5
+"""The condition number from which the data are checked for roughness. A much lower one cannot reach `_MOST_ENERGY`."""
+_MOST_ENERGY = 1e5
 """yᵀK⁻¹y, over its value for independent observations, that draws a warning. The data are then 300 times too rough."""
 
 
@@ -179,7 +179,7 @@ class Blup(Predictor):
         if_independent = (least**2 / np.where(self._variance > 0, self._variance, np.inf)).sum(axis=1)
         energy = self.solver.energy(residuals, prepared.map(lambda array: array[beyond_trend]))
         ratio = (energy / if_independent).max()
-        if ratio < _TOO_ROUGH:
+        if ratio < _MOST_ENERGY:
             return []
         return [
             f"The system is ill-conditioned ({self.solver.condition:.0e}) and the data are {np.sqrt(ratio):.0f} times "

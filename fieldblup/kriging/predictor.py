@@ -18,7 +18,7 @@ from fieldblup.linalg.tensors import boxes
 from fieldblup.measures.sites import Sites, window
 from fieldblup.model.kernels import Kernel
 
-_SPARSE = 0.01
+_FEW_WANTED = 0.01
 """The share of a grid of targets below which the wanted ones are taken as points, although a point costs more."""
 
 
@@ -111,7 +111,7 @@ class Predictor(ABC):
         return boxes(whole, lambda box: self._fits(target.window(box), rows))
 
     def _tiles(self, target: Sites, where: Array | None, rows: int) -> Iterator[_Tile]:
-        if where is not None and (self.pointwise or target.covariates or where.mean() < _SPARSE):
+        if where is not None and (self.pointwise or target.covariates or where.mean() < _FEW_WANTED):
             yield from self._as_points(target, where, rows)
             return
         for box in self._boxes(target, rows):

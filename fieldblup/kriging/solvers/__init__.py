@@ -51,7 +51,7 @@ SOLVERS: tuple[type[Solver], ...] = (
 
 _QUICK_SECONDS = 0.05
 """The preferred solver stays if it takes fewer nominal seconds than this, since nobody would notice a gain."""
-_LEAST_GAIN = 3.0
+_LEAST_SPEEDUP = 3.0
 """How many times cheaper another solver must be to replace it. The costs are rough, and an exact error may be lost."""
 
 __all__ = ["SOLVERS", "Plan", "Solver", "Structure", "choose"]
@@ -95,7 +95,7 @@ def _best(plans: Iterator[Plan], targets: int | None, slices: int) -> Plan | Non
 
     if seconds(preferred) < _QUICK_SECONDS:
         return preferred
-    cheaper = [plan for plan in all_plans if _LEAST_GAIN * seconds(plan) < seconds(preferred)]
+    cheaper = [plan for plan in all_plans if _LEAST_SPEEDUP * seconds(plan) < seconds(preferred)]
     return min(cheaper, key=lambda plan: (plan.error_is_bound, seconds(plan)), default=preferred)
 
 

@@ -63,7 +63,7 @@ class _Rings(Lattice):
         return super().gather(grid)
 
 
-class _Piece(NamedTuple):
+class _TargetRows(NamedTuple):
     """Some rows of targets. A target's spectrum is that of its row's phases under its weights, moved to its cell."""
 
     white: Array
@@ -210,7 +210,7 @@ class Circulant(LatticeSolver):
                 return basis
         return np.arange(len(phases)), np.eye(len(phases))
 
-    def _pieces(self, target: Sites) -> Iterator[_Piece]:
+    def _pieces(self, target: Sites) -> Iterator[_TargetRows]:
         (rows, around), shapes = self.by_axis(target)
         if not is_grid(shapes) or around.orders is None or around.size == 1:
             yield from self._single_targets(target.flat())
@@ -225,15 +225,15 @@ class Circulant(LatticeSolver):
         for run in blocks(rows.size, self.lattice.size * len(used), _IN_PIECE):
             white = self._whiten(self._spectra(rows.take(run), phases[used], order))
             white = white.reshape(*white.shape[:2], -1, len(used))
-            yield _Piece(white, places[run], cells % self._ring.count, weights[index])
+            yield _TargetRows(white, places[run], cells % self._ring.count, weights[index])
 
-    def _single_targets(self, flat: Sites) -> Iterator[_Piece]:
+    def _single_targets(self, flat: Sites) -> Iterator[_TargetRows]:
         """Targets that share no phases, each as a row of its own."""
         backwards = -np.arange(self._ring.count)
         for run in blocks(flat.size, self.lattice.size, _IN_PIECE):
             cross = self._kernel.matrix(flat.take(run), self.lattice.sites)[..., backwards]
             white = self._whiten(scipy.fft.rfft(cross).T)[..., None]
-            yield _Piece(white, np.arange(flat.size)[run, None], np.zeros(1, dtype=np.intp), np.ones((1, 1)))
+            yield _TargetRows(white, np.arange(flat.size)[run, None], np.zeros(1, dtype=np.intp), np.ones((1, 1)))
 
     @one_blas_thread()
     def evaluate(

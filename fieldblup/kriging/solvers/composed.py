@@ -12,7 +12,7 @@ from fieldblup.linalg.conjugate_gradients import NOTE, solved_in_runs
 from fieldblup.measures.sites import Sites
 
 
-class Operator(Protocol):
+class CovarianceOperator(Protocol):
     """Products with the covariance that do not form its matrix. Weights are rows over the observations."""
 
     def times(self, weights: Array) -> Array:
@@ -31,7 +31,11 @@ class Composed(DualSolver):
     """K⁻¹y by conjugate gradients. A subclass adds a `plan`, and picks the three parts."""
 
     def __init__(
-        self, operator: Operator, preconditioner: Preconditioner, rule: VarianceRule, units: Array | None = None
+        self,
+        operator: CovarianceOperator,
+        preconditioner: Preconditioner,
+        rule: VarianceRule,
+        units: Array | None = None,
     ) -> None:
         """If observations differ in their `units`, the tolerance holds for each in its own."""
         self._operator = operator

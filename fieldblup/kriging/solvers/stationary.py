@@ -31,9 +31,9 @@ from fieldblup.model.kernels import Kernel
 
 _DENSE_IS_QUICK = 1000
 """Observations up to which the dense solver is preferred, unless the targets are known to be many."""
-_MOST_GAPS = 0.1
+_MOST_GAP_SHARE = 0.1
 """The share of the nodes that may be gaps if windows are to be checked around every one of them."""
-_SCREENED = 1.15
+_SMOOTH_RATIO = 1.15
 """A node's variance given those that touch it, over that given all, beyond which a kernel counts as smooth."""
 _TOUCHING = 1.8
 """A radius in steps that holds the nodes that touch one, since √3 < 1.8 < 2."""
@@ -102,7 +102,7 @@ class StationaryGrid(_OnEvenGrid):
     @classmethod
     def plan(cls, structure: Structure, registry: Registry) -> Plan | None:
         grid = _flat_grid(structure)
-        if grid is None or grid.size - grid.observed > _MOST_GAPS * grid.size:
+        if grid is None or grid.size - grid.observed > _MOST_GAP_SHARE * grid.size:
             return None
         is_large = grid.observed > limits.EXACT
         beats_dense = is_large or (grid.observed > _DENSE_IS_QUICK and not grid.condition > _SINGULAR_CONDITION)
@@ -173,7 +173,7 @@ def _is_solid(grid: EvenGrid) -> bool:
 
 def _is_smooth_solid(grid: EvenGrid) -> bool:
     """Whether the kernel is so smooth in three dimensions that no window converges."""
-    return _is_solid(grid) and grid.unscreened(_TOUCHING) > _SCREENED
+    return _is_solid(grid) and grid.unscreened(_TOUCHING) > _SMOOTH_RATIO
 
 
 def _gap_tiles(grid: EvenGrid) -> float:
