@@ -39,7 +39,7 @@ _FEW_VECTORS = 32
 """Below so many vectors, a sparse product is used too."""
 
 
-class Operator(Protocol):
+class ImplicitMatrix(Protocol):
     """A matrix that is not stored as one."""
 
     @property
@@ -133,7 +133,7 @@ class Band:
         return result
 
 
-Matrix: TypeAlias = Array | Band | Operator
+Matrix: TypeAlias = Array | Band | ImplicitMatrix
 
 
 def sparse_rows(index: Array, values: Array, columns: int) -> scipy.sparse.csr_array:
