@@ -15,6 +15,7 @@ from fieldblup.calls.series_stream import answered
 from fieldblup.errors import InputError
 from fieldblup.geo.crs import check_positions, with_crs_attribute
 from fieldblup.geo.frame import Frame
+from fieldblup.geo.geometries import are_geometries
 from fieldblup.labelled.auto.automatic import auto_model, automatic_field
 from fieldblup.labelled.auto.secondary import given_field
 from fieldblup.labelled.auto.series import series_field
@@ -23,7 +24,6 @@ from fieldblup.labelled.inputs.channels import Data, matched
 from fieldblup.labelled.model import Model
 from fieldblup.labelled.options import Chunks, Modelling, Predicting
 from fieldblup.labelled.targets.along import Target, TargetLike, asked_of
-from fieldblup.labelled.targets.geometries import are_geometries
 from fieldblup.labelled.targets.placed import PlacedTargets
 from fieldblup.model.trend import Covariate
 

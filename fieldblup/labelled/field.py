@@ -15,6 +15,7 @@ from fieldblup import markup
 from fieldblup.errors import InputError
 from fieldblup.geo.crs import with_crs_attribute
 from fieldblup.geo.frame import Frame
+from fieldblup.geo.geometries import are_geometries
 from fieldblup.geo.sampling import regridded
 from fieldblup.labelled.designs.design import Design
 from fieldblup.labelled.immutable import Immutable
@@ -25,7 +26,6 @@ from fieldblup.labelled.results.conditioned import Conditioned
 from fieldblup.labelled.results.display import field_html, most_observations
 from fieldblup.labelled.results.trend_table import trend_table
 from fieldblup.labelled.targets.along import Target, TargetLike
-from fieldblup.labelled.targets.geometries import are_geometries
 from fieldblup.labelled.targets.outputs import asked_for
 from fieldblup.labelled.targets.placed import PlacedTargets, with_notes
 from fieldblup.labelled.targets.request import Request

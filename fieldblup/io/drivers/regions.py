@@ -13,6 +13,7 @@ from fieldblup import atomic
 from fieldblup.errors import InputError, listed, warn
 from fieldblup.extras import require
 from fieldblup.geo.crs import cannot_be_in
+from fieldblup.geo.geometries import check_geometries
 from fieldblup.geo.systems import is_undefined
 from fieldblup.io.drivers import geojson
 from fieldblup.io.drivers.features import GDAL_DRIVERS, attribute_table, load_geopandas, write_features
@@ -20,7 +21,6 @@ from fieldblup.io.drivers.table import as_cell, write_record
 from fieldblup.io.formats import TABLE
 from fieldblup.io.levels import as_columns, one_variable_a_level
 from fieldblup.io.options import Writing
-from fieldblup.labelled.targets.geometries import check_geometries
 from fieldblup.labelled.tasks.regions import DIM, FEATURES
 
 if TYPE_CHECKING:

@@ -12,10 +12,10 @@ from fieldblup.errors import InputError, listed
 from fieldblup.extras import require
 from fieldblup.geo.crs import grid_mappings, with_crs
 from fieldblup.geo.frame import ArrayOrDataset, Frame
+from fieldblup.geo.geometries import are_geometries, check_geometries
 from fieldblup.geo.projection import Projection
 from fieldblup.labelled.options import Predicting
 from fieldblup.labelled.targets.along import Target
-from fieldblup.labelled.targets.geometries import are_geometries, check_geometries
 from fieldblup.measures.regions import Cells
 
 

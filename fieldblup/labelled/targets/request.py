@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from fieldblup.errors import InputError, listed, warn
+from fieldblup.geo.geometries import Geometries, are_geometries
 from fieldblup.kriging.regions import transformed_cells
 from fieldblup.labelled.inputs.channels import derivative_key, matched, spread
 from fieldblup.labelled.inputs.layout import Layout
@@ -22,7 +23,6 @@ from fieldblup.labelled.targets.along import as_target, names_in, unused
 from fieldblup.labelled.targets.answers import GIVEN_NOISE, KEPT, KEPT_NOISE, NOISE, WHERE, Role, Targets
 from fieldblup.labelled.targets.arrays import as_variable as as_variable
 from fieldblup.labelled.targets.arrays import decoded_labels
-from fieldblup.labelled.targets.geometries import Geometries, are_geometries
 from fieldblup.labelled.targets.outputs import Output, outputs_for
 from fieldblup.labelled.targets.reach import reach_of, spacings
 from fieldblup.linalg.arrays import Array

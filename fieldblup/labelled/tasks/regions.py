@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 
 from fieldblup import progress
 from fieldblup.errors import InputError, listed, warn
+from fieldblup.geo.geometries import Geometries, check_geometries
 from fieldblup.kriging.regions.rules import Divider, Rule
 from fieldblup.kriging.stack import Stack
 from fieldblup.labelled.inputs.layout import Layout
 from fieldblup.labelled.inputs.transforming import check_mean, refuse
 from fieldblup.labelled.results.conditioned import Conditioned
-from fieldblup.labelled.targets.geometries import Geometries, check_geometries
 from fieldblup.labelled.targets.outputs import COVARIANCE, PREDICTION, STANDARD_ERROR, Output
 from fieldblup.labelled.targets.request import Request
 from fieldblup.linalg.arrays import Array
