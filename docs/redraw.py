@@ -21,6 +21,7 @@ from pathlib import Path
 
 from PIL import Image
 
+from fieldblup import refusals
 from fieldblup.selection import settings
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -60,7 +61,16 @@ def as_text(value):
     return "; ".join(f"{number:,}".removesuffix(".0") for number in numbers)
 
 
-TABLES = {"settings.md": settings_tables}
+def refusals_table():
+    """A row for each pair of features that cannot be combined."""
+    rows = ["| With | You cannot use | Why, or what to do |", "|---|---|---|"]
+    for feature, others in refusals.REFUSED.items():
+        for number, (other, advice) in enumerate(others.items()):
+            rows.append(f"| {'' if number else feature.value} | {other.value} | {advice} |")
+    return "\n".join(rows)
+
+
+TABLES = {"settings.md": settings_tables, "combinations.md": refusals_table}
 """The function that makes the tables of a page, by the page's name."""
 
 

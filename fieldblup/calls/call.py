@@ -161,7 +161,7 @@ class Call:
     def fill(self, field: Field) -> xr.Dataset:
         """The data, with the field's prediction in their gaps."""
         predicting = self.predicting
-        allowed = fillable(self.frame.data, field._frame.along, self.options.filling)
+        allowed = fillable(self.frame.data, field._layout.frame.along, self.options.filling)
         if allowed is not None and predicting.where is None:
             return answered(field, Field._filled, replace(predicting, where=allowed))
         if allowed is not None and isinstance(predicting.where, xr.DataArray):

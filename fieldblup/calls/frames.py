@@ -7,8 +7,9 @@ from dataclasses import replace
 
 import xarray as xr
 
+from fieldblup import refusals
 from fieldblup.calls.options import CallOptions
-from fieldblup.errors import InputError, warn
+from fieldblup.errors import warn
 from fieldblup.geo.crs import is_geographic
 from fieldblup.geo.frame import Frame
 from fieldblup.geo.position_names import named_pair
@@ -16,6 +17,7 @@ from fieldblup.geo.roles import default_along, horizontal
 from fieldblup.labelled.targets.along import TargetLike, adopted_target, along_for, as_target, with_plane
 from fieldblup.labelled.targets.placed import system_of_map
 from fieldblup.measures.regions import Cells
+from fieldblup.refusals import Feature
 
 
 def frame_of_map(
@@ -111,7 +113,7 @@ def settled_on_map(mapped: Frame, options: CallOptions) -> Frame:
     original = mapped.moved_from
     assert original is not None and mapped.projection is not None
     if options.modelling.derivatives or mapped.data.attrs.get("derivative"):
-        raise InputError("Observed derivatives cannot be turned into another system. Leave `to_crs` out.")
+        refusals.check(Feature.MOVED_DATA, Feature.OBSERVED_DERIVATIVES)
     name = mapped.projection.crs.name
     if options.model is not None and set(options.spanned) <= set(original.along):
         warn(f"The model's lengths are taken to be in {name}, as if it was fitted with `to_crs`.")

@@ -11,9 +11,9 @@ import xarray as xr
 from fieldblup.errors import InputError
 from fieldblup.labelled.auto.series import time_of
 from fieldblup.labelled.inputs.scales import scale_for
-from fieldblup.labelled.options import Extent, Filling
+from fieldblup.labelled.options import Filling
 from fieldblup.linalg.arrays import Array
-from fieldblup.model.kernels.parameters import Duration, extent
+from fieldblup.model.kernels.parameters import Duration, Extent, extent
 
 
 def check_limits(data: xr.DataArray, filling: Filling) -> None:

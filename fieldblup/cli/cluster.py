@@ -5,12 +5,13 @@ from contextlib import contextmanager
 
 from fieldblup.errors import InputError
 from fieldblup.extras import require
+from fieldblup.io.options import Scheduler
 
 _LOCAL = ("threads", "processes", "sync")
 
 
 @contextmanager
-def scheduler(choice: str | None) -> Iterator[object]:
+def scheduler(choice: str | None) -> Iterator[Scheduler]:
     """One of Dask's local schedulers by name, or a client of the running cluster at an address."""
     if choice is None or choice in _LOCAL:
         yield choice

@@ -10,6 +10,7 @@ import xarray as xr
 
 from fieldblup.geo import crs as systems
 from fieldblup.geo.crs import Labelled
+from fieldblup.geo.systems import degrees_per_unit
 
 if TYPE_CHECKING:
     from pyproj import CRS
@@ -74,13 +75,12 @@ class Projection:
         """Whether this system holds all positions of the other's axes, with distances that keep their proportions."""
         import pyproj
 
-        north, east = xr.broadcast(other.north, other.east)
-        known = north.variable.notnull() & east.variable.notnull()
+        known = other.north.variable.notnull() & other.east.variable.notnull()
         if (known & next(iter(self.positions_of(other).values())).isnull()).any():
             return False
         if not self.crs.is_projected:
             return True
-        latitudes, longitudes = systems.transformed(north, east, other.crs, systems.system(systems.WGS84))
+        latitudes, longitudes = other._in_degrees()
         tried = np.flatnonzero(known.values)
         tried = tried[np.linspace(0, len(tried) - 1, min(len(tried), _TRIED_POSITIONS)).astype(int)]
         factors = pyproj.Proj(self.crs).get_factors(longitudes.values.flat[tried], latitudes.values.flat[tried])
@@ -110,7 +110,9 @@ class Projection:
 
     def _in_degrees(self) -> tuple[xr.Variable, xr.Variable]:
         """On the system's own datum, so that no shift is needed."""
-        return systems.transformed(self.north, self.east, self.crs, self.crs.geodetic_crs or self.crs)
+        geodetic = self.crs.geodetic_crs or self.crs
+        latitudes, longitudes = systems.transformed(self.north, self.east, self.crs, geodetic)
+        return latitudes * degrees_per_unit(geodetic), longitudes * degrees_per_unit(geodetic)
 
 
 def _is_known(positions: xr.Variable) -> xr.Variable:

@@ -5,35 +5,32 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
 from typing import TYPE_CHECKING, cast
 
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from fieldblup import markup
+from fieldblup import markup, refusals
 from fieldblup.errors import InputError
-from fieldblup.geo.crs import with_crs_attribute
-from fieldblup.geo.frame import Frame
 from fieldblup.geo.geometries import are_geometries
 from fieldblup.geo.sampling import regridded
 from fieldblup.labelled.designs.design import Design
 from fieldblup.labelled.immutable import Immutable
 from fieldblup.labelled.inputs.channels import DerivativeLike
 from fieldblup.labelled.inputs.layout import Layout
-from fieldblup.labelled.options import Chunks, Extent, Placing, Predicting, split_keywords
+from fieldblup.labelled.options import Chunks, Placing, Predicting, split_keywords
 from fieldblup.labelled.results.conditioned import Conditioned
 from fieldblup.labelled.results.display import field_html, most_observations
 from fieldblup.labelled.results.trend_table import trend_table
 from fieldblup.labelled.targets.along import Target, TargetLike
-from fieldblup.labelled.targets.outputs import asked_for
 from fieldblup.labelled.targets.placed import PlacedTargets, with_notes
 from fieldblup.labelled.targets.request import Request
 from fieldblup.labelled.tasks.regions import region_means
 from fieldblup.labelled.tasks.simulation import Simulation
 from fieldblup.labelled.tasks.validation import cross_validate
 from fieldblup.labelled.tasks.weighted_sums import weighted_sum
-from fieldblup.model.trend import Covariate, terms_of
+from fieldblup.model.kernels.parameters import Extent
+from fieldblup.refusals import Feature
 
 if TYPE_CHECKING:
     from pyproj import CRS
@@ -183,24 +180,16 @@ class Field(Immutable):
             max_distance=max_distance,
             covariance=covariance,
         )
-        targets = self._placed(target, coords, Placing.among(placing))
+        targets = PlacedTargets.for_layout(self._layout, target, coords, Placing.among(placing))
         return targets.on_map(self._answer(*targets.for_field, targets.options_for_field(options)))
-
-    @cached_property
-    def _frame(self) -> Frame:
-        return Frame(with_crs_attribute(self._layout.template), tuple(self._layout.places))
-
-    def _placed(self, target: TargetLike, coords: Mapping[str, object], placing: Placing = Placing()) -> PlacedTargets:
-        covariates = [term for term in terms_of(self.model.trend) if isinstance(term, Covariate)]
-        return PlacedTargets.around(self._frame, target, coords, placing).with_covariates(dict.fromkeys(covariates))
 
     def _answer(self, target: Target, coords: Mapping[str, object], options: Predicting) -> xr.Dataset:
         """`predict`, for targets that are in the field's own system."""
-        return self._conditioned.predict(Request(self._layout, target, coords, options=options), options.chunks)
+        return self._conditioned.predict(Request(self._layout, target, coords, options), options.chunks)
 
     def _filled(self, options: Predicting) -> xr.Dataset:
         """The same in the gaps of the data. An observed cell keeps its value, with the error of its noise."""
-        request = Request(self._layout, None, {}, options=options, keep=True)
+        request = Request(self._layout, None, {}, options, keep=True)
         return self._conditioned.predict(request, options.chunks)
 
     def average(
@@ -248,7 +237,7 @@ class Field(Immutable):
         options = Predicting(derivative=derivative, quantiles=quantiles, above=above)
         if are_geometries(weights):
             if derivative:
-                raise InputError("A mean over regions takes no `derivative`. Give weights on points instead.")
+                refusals.check(Feature.REGIONS, Feature.DERIVATIVE)
             return self._over_regions(weights, coords, options, covariance)
         if not isinstance(weights, xr.DataArray):
             raise InputError(
@@ -259,10 +248,10 @@ class Field(Immutable):
         weights = weights.compute()
         if (weights == 0).all():
             raise InputError("There is nothing to average: no point has a weight other than 0.")
-        targets = self._placed(weights, coords)
-        target, given = targets.for_field
+        targets = PlacedTargets.for_layout(self._layout, weights, coords)
+        target, _ = targets.for_field
         assert isinstance(target, xr.DataArray)  # the weights, with the field's names for their dimensions
-        request = Request(self._layout, target, given, options=targets.options_for_field(options))
+        request = targets.request(self._layout, options)
         result, notes = weighted_sum(request, self._conditioned.in_memory(), target)
         return with_notes(self._conditioned.described(result, request, notes), targets.all_notes)
 
@@ -273,8 +262,8 @@ class Field(Immutable):
         given = dict(coords)
         for name in self._layout.covariates:
             if isinstance(raster := given.get(name), xr.DataArray):
-                given[name] = regridded(raster, self._frame, f"The covariate {name!r}")
-        return region_means(self._conditioned, regions, given, asked_for(replace(options, error=True)), covariance)
+                given[name] = regridded(raster, self._layout.frame, f"The covariate {name!r}")
+        return region_means(self._conditioned, regions, given, replace(options, error=True), covariance)
 
     def cross_validate(
         self,
@@ -369,10 +358,10 @@ class Field(Immutable):
         >>> paths.mean("realisation").values.round(1), paths.std("realisation").values.round(2)
         (array([2.1, 3. ]), array([0.25, 0.  ]))
         """
-        targets = self._placed(target, coords)
+        targets = PlacedTargets.for_layout(self._layout, target, coords)
         options = Predicting(derivative=derivative, where=where, chunks=chunks, include_noise=include_noise)
         options = targets.options_for_field(options)
-        request = Request(self._layout, *targets.for_field, options=options)
+        request = Request(self._layout, *targets.for_field, options)
         return targets.array_on_map(Simulation(request, n, seed).drawn(self._conditioned, options.chunks))
 
     def _repr_html_(self) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 
 import xarray as xr
 
-from fieldblup import markup
+from fieldblup import markup, refusals
 from fieldblup.errors import InputError, listed
 from fieldblup.fitting.report import Fit, Report
 from fieldblup.labelled.designs.design import Design, planned
@@ -27,20 +27,21 @@ from fieldblup.labelled.results.display import model_html, shown_noise
 from fieldblup.labelled.targets.along import TargetLike
 from fieldblup.labelled.tasks import unconditional
 from fieldblup.model import storage
+from fieldblup.model.features import features_of
 from fieldblup.model.kernels import Kernel
 from fieldblup.model.kernels.coregional import (
     PerVariable,
     by_variable,
     check_variables,
-    entries_of,
     places_of,
     variables_of,
 )
 from fieldblup.model.kernels.parameters import is_estimate, positive
 from fieldblup.model.noise import by_channel
 from fieldblup.model.specification import Specification
-from fieldblup.model.transforms import checked_transform, transform_of
+from fieldblup.model.transforms import checked_transform
 from fieldblup.model.trend import Trend, check_constant, checked_trend
+from fieldblup.refusals import Feature
 
 
 class Model(Immutable, Specification):
@@ -106,15 +107,12 @@ class Model(Immutable, Specification):
         checked = _part(trend, kernel, "`trend`", "constant", lambda given: checked_trend(given, names))
         vars(self).update(kernel=kernel, trend=checked, _noise=checked_noise(noise, names, variables))
         transforms = _part(transform, kernel, "`transform`", None, checked_transform)
-        if variables and scale is not None:
-            raise InputError("A local `scale` cannot be used with several variables. Leave it out.")
-        if variables and _has_open_power(transforms):
-            raise InputError("A power cannot be estimated with several variables. Fit it to each one alone first.")
         check_constant(self.trend, kernel)
         if scale is not None and not (isinstance(scale, str) and scale == "local"):
             raise InputError(f'`scale` is "local" or None, not {scale!r}.')
         calibration = positive(calibration, "`calibration`")
         vars(self).update(transform=transforms, scale=scale, calibration=calibration if scale else 1.0)
+        refusals.check(beside=features_of(self))
 
     @property
     def noise(self) -> Noise:
@@ -336,8 +334,7 @@ class Model(Immutable, Specification):
         3.3
         """
         self._check_complete()
-        if variables_of(self.kernel):
-            raise InputError("`coarsest_grid` cannot be used with several variables. Use a model of one.")
+        refusals.check(Feature.PLANNED_DESIGN, beside=features_of(self))
         return coarsest_grid(self, standard_error, region, derivatives, Solving(neighbours))
 
     @staticmethod
@@ -350,7 +347,7 @@ class Model(Immutable, Specification):
     def _omitted(self) -> list[str]:
         """What has to be given or fitted before the model can be used."""
         omitted = [f"{listed(factor.omitted)} of {factor!r}" for factor in self.kernel.factors if factor.omitted]
-        if _has_open_power(self.transform):
+        if Feature.OPEN_POWER in features_of(self):
             omitted.append("the power")
         if any(map(is_estimate, by_channel(self._noise).values())):
             omitted.append("the noise")
@@ -415,10 +412,6 @@ class Model(Immutable, Specification):
 
     def _repr_html_(self) -> str:
         return markup.for_notebook("fieldblup.Model", model_html(self))
-
-
-def _has_open_power(transform: object) -> bool:
-    return any(transform_of(entry).is_open for entry in entries_of(transform))
 
 
 def _part(given: object, kernel: Kernel, what: str, default: object, checked: Callable[[object], object]) -> object:

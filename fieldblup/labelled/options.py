@@ -5,7 +5,6 @@
 
 from __future__ import annotations
 
-import datetime
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,6 +14,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from fieldblup import refusals
 from fieldblup.errors import InputError
 from fieldblup.geo.crs import system
 from fieldblup.kriging.near.search import Search
@@ -22,9 +22,10 @@ from fieldblup.labelled.declaring import Flag, Options, Spelling, option
 from fieldblup.labelled.inputs.channels import DerivativeLike, Derivatives, OneVariable
 from fieldblup.labelled.inputs.support import Support
 from fieldblup.model.kernels.coregional import PerVariable
-from fieldblup.model.kernels.parameters import extent, finite, whole
+from fieldblup.model.kernels.parameters import Extent, extent, finite, whole
 from fieldblup.model.transforms import TransformLike
 from fieldblup.model.trend import Covariate
+from fieldblup.refusals import Feature
 
 if TYPE_CHECKING:
     from pyproj import CRS
@@ -36,8 +37,6 @@ Covariates: TypeAlias = str | Covariate | Iterable[str | Covariate]
 """Their names. A mapping gives a raster for each, which a `Call` samples before it passes the names on."""
 Secondary: TypeAlias = xr.DataArray | xr.Dataset | Sequence[xr.DataArray] | PerVariable[OneVariable]
 Chunks: TypeAlias = int | str | Mapping[Hashable, int | str | tuple[int, ...]]
-Extent: TypeAlias = float | str | datetime.timedelta | np.timedelta64
-"""A distance, or a time such as "6h"."""
 
 
 def _switch(value: object, what: str) -> bool:
@@ -129,8 +128,7 @@ class Solving(Options):
         if self.search is None:
             return
         if self.solver not in (AUTO, "neighbours"):
-            given = "`radius`" if self.neighbours is None else "`neighbours`"
-            raise InputError(f"{given} chooses the solver, so it cannot be combined with solver={self.solver!r}.")
+            refusals.check(Feature.NEIGHBOURHOODS, beside={Feature.NAMED_SOLVER: f"the solver {self.solver!r}"})
         object.__setattr__(self, "solver", AUTO)
 
     @cached_property

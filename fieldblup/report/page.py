@@ -127,7 +127,7 @@ def write_page(
     path: Path, overwrite: bool, field: Field, checked: xr.Dataset, covariates: Layers, warned: Sequence[str]
 ) -> None:
     """`checked` is the cross-validation, with any command in its history. `warned` may grow as the page is made."""
-    frame = field._frame
+    frame = field._layout.frame
     sections = {
         "Data": _data(field),
         "Cross-validation": _validation(checked, frame.along),
@@ -159,7 +159,7 @@ def _picture(draw: Callable[[], "Figure"], caption: str, what: str) -> Html:
 
 
 def _data(field: Field) -> Html:
-    frame = field._frame
+    frame = field._layout.frame
     values = frame.data
     derivatives = list(field._layout.channels.values())[1:]
     facts = described(frame, [values, *derivatives], count_all=True)
@@ -216,7 +216,7 @@ def _variograms(field: Field) -> Iterator[Html]:
         caption = "Each variable's variogram and each pair's cross-variogram, with the model's curves."
         yield _picture(partial(_cross_variogram, values, model), caption, "The cross-variogram")
         return
-    for names in _spanned_together(field._frame, model):
+    for names in _spanned_together(field._layout.frame, model):
         caption = f"Half the mean squared difference of two values by their distance along {', '.join(names)}, with "
         caption += "the model's curve, averaged over all directions" if len(names) > 1 else "the model's curve"
         caption += ". The model is fitted by likelihood, not to these marks, and the short distances matter most."
@@ -270,11 +270,11 @@ def _on_sphere(model: Model, names: Sequence[str]) -> bool:
 
 
 def _map(field: Field, covariates: Layers, checked: xr.Dataset) -> Html:
-    along = preview.drawn_along(field._frame)
+    along = preview.drawn_along(field._layout.frame)
     try:
         result = preview.preview(field, covariates)
     except InputError as error:
-        withheld = checked.isel(preview.fullest_slice(field._frame))
+        withheld = checked.isel(preview.fullest_slice(field._layout.frame))
         caption = "The prediction of each observation from the others, and its standard error."
         return markup.joined(
             tag("p", f"The field cannot be mapped between the observations. {error}"),

@@ -32,7 +32,7 @@ def fullest_slice(frame: Frame) -> dict[Hashable, int]:
 
 def preview(field: Field, covariates: Layers) -> xr.Dataset:
     """The prediction in the fullest slice. A coordinate that is not drawn, such as a depth, takes its middle value."""
-    frame = field._frame
+    frame = field._layout.frame
     fullest = fullest_slice(frame)
     shown = frame.data.isel(fullest)
     drawn = drawn_along(frame)

@@ -70,7 +70,7 @@ def test_a_target_in_another_system_is_transformed_and_keeps_its_labels(wells):
         assert "33N" in result.spatial_ref.crs_wkt and "were predicted in WGS 84 / UTM zone 32N" in result.notes
 
 
-def test_realisations_and_sums_transform_their_targets_too(wells):
+def test_realisations_sums_and_designs_transform_their_targets_too(wells):
     target, x, y = raster_in(NEXT_ZONE, 1000, 1000)
     field = MODEL.condition(wells)
     expected = at_cells(field, x, y)
@@ -78,6 +78,7 @@ def test_realisations_and_sums_transform_their_targets_too(wells):
     assert draws.dims == ("realisation", "y", "x") and "33N" in draws.spatial_ref.crs_wkt
     assert (abs(draws.mean("realisation") - expected.prediction.values) < expected.standard_error.values / 4).all()
     np.testing.assert_allclose(field.average(target).prediction, (expected.prediction * target.values).sum())
+    np.testing.assert_allclose(field.design.standard_error(target), expected.standard_error, atol=1e-9)
 
 
 def test_a_table_of_degrees_gets_its_rows_back(wells):

@@ -6,11 +6,12 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Protocol, cast
 
 import numpy as np
 import xarray as xr
 
+from fieldblup import refusals
 from fieldblup.errors import InputError, listed
 from fieldblup.kriging.predictor import Predictor
 from fieldblup.kriging.stack import Stack
@@ -24,18 +25,23 @@ from fieldblup.labelled.inputs.blanks import SitesLike, blank_on
 from fieldblup.labelled.inputs.channels import Derivative, DerivativeLike, PerDerivative, as_channels, derivative_key
 from fieldblup.labelled.inputs.layout import Layout
 from fieldblup.labelled.inputs.support import Support
-from fieldblup.labelled.inputs.transforming import refuse
-from fieldblup.labelled.options import Chunks, Solving
+from fieldblup.labelled.options import Chunks, Predicting, Solving
 from fieldblup.labelled.results.conditioned import Conditioned
 from fieldblup.labelled.results.trend_table import trend_table
+from fieldblup.labelled.targets.along import TargetLike
 from fieldblup.labelled.targets.outputs import STANDARD_ERROR
+from fieldblup.labelled.targets.placed import PlacedTargets
 from fieldblup.labelled.targets.request import Request, flat_targets
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.regions import Interval
 from fieldblup.measures.signed import Measures
 from fieldblup.measures.sites import Sites
-from fieldblup.model.kernels.coregional import variables_of
+from fieldblup.model.features import features_of
 from fieldblup.model.specification import Specification
+from fieldblup.refusals import Feature
+
+if TYPE_CHECKING:
+    from fieldblup.labelled.model import Model
 
 _MOST_WEIGHTS = 100_000_000
 """The weights of all targets' measures are held at once, and at this limit they take 800 MB."""
@@ -64,17 +70,17 @@ class Design(Immutable):
     def __init__(self, field: _Field | Conditioned) -> None:
         """From a `Field`, or from what that holds."""
         conditioned = field if isinstance(field, Conditioned) else field._conditioned
-        _check_untransformed(conditioned.layout.model)
+        conditioned.layout.refuse(Feature.DESIGN)
         vars(self)["_conditioned"] = conditioned
 
     @property
-    def model(self) -> Any:
+    def model(self) -> Model:
         """The `Model` whose errors the design has."""
-        return self._layout.model
+        return cast("Model", self._layout.model)
 
     def standard_error(
         self,
-        target: object = None,
+        target: TargetLike = None,
         /,
         *,
         derivative: DerivativeLike = (),
@@ -92,9 +98,11 @@ class Design(Immutable):
         array([0.707, 2.   ])
         """
         layout = self._layout
-        request = Request(layout, target, targets, derivative, include_noise=include_noise, where=where)
+        placed = PlacedTargets.for_layout(layout, target, targets)
+        options = placed.options_for_field(Predicting(derivative, where, chunks, include_noise=include_noise))
+        request = Request(layout, *placed.for_field, options)
         request.targets = replace(request.targets, scaled=False)  # a local scale comes from values
-        error = self._conditioned.predict(request, chunks)[STANDARD_ERROR.name]
+        error = placed.on_map(self._conditioned.predict(request, options.chunks))[STANDARD_ERROR.name]
 
         arguments = [*targets.values(), where, include_noise]
         if isinstance(target, Mapping):
@@ -131,7 +139,7 @@ class Design(Immutable):
         stack = self._conditioned.in_memory()
         return self._once_if_shared(trend_table(self._layout, stack)["covariance"], stack)
 
-    def zeta(self, target: object = None, /, *, derivative: DerivativeLike = (), **targets: object) -> Measure:
+    def zeta(self, target: TargetLike = None, /, *, derivative: DerivativeLike = (), **targets: object) -> Measure:
         """The measure ζ that solves ∫K(t, s) ζ(dt) = LK(s): the predictor if the trend were known to be 0.
 
         The target is given as in `Field.predict`. Arrays give one measure each, along dimensions such as `target_x`.
@@ -144,11 +152,11 @@ class Design(Immutable):
           values: 1 at (2)
           ∂t: 3 at (2)
         """
-        request = Request(self._layout, target, targets, derivative)
+        request = self._request(target, targets, Predicting(derivative))
         sites = self._sites_of(request)
         return self._at_targets("ζ", self._weights.zeta(sites), request)
 
-    def blup(self, target: object = None, /, *, derivative: DerivativeLike = (), **targets: object) -> Measure:
+    def blup(self, target: TargetLike = None, /, *, derivative: DerivativeLike = (), **targets: object) -> Measure:
         """The measure Q* = ζ + cᵀG of the best linear unbiased predictor. The arguments are those of `zeta`.
 
         Examples
@@ -157,7 +165,7 @@ class Design(Immutable):
         >>> design.blup(t=3).weights().values.round(9)
         array([0. , 1.5])
         """
-        request = Request(self._layout, target, targets, derivative)
+        request = self._request(target, targets, Predicting(derivative))
         sites = self._sites_of(request)
         return self._at_targets("Q*", self._weights.blup(sites), request)
 
@@ -174,14 +182,13 @@ class Design(Immutable):
         """
         if not len(self._predictor.basis):
             raise InputError("The mean is known, so there is no trend to estimate. Use a trend such as 'constant'.")
-        self._check_single("A measure")
+        self._layout.refuse(Feature.MEASURE)
         terms = self._predictor.basis.labels
         members = xr.DataArray(np.arange(len(terms)), {"term": terms})
         return self._measure("G", self._weights.blue(), members, MeasureOf(), {})
 
-    def _check_single(self, what: str) -> None:
-        if self._layout.variables:
-            raise InputError(f"{what} cannot be used with several variables. Use a model of one.")
+    def _request(self, target: TargetLike, coords: Mapping[str, object], options: Predicting) -> Request:
+        return PlacedTargets.for_layout(self._layout, target, coords).request(self._layout, options)
 
     @cached_property
     def _weights(self) -> KrigingWeights:
@@ -189,7 +196,7 @@ class Design(Immutable):
 
     def _sites_of(self, request: Request) -> Sites:
         """The flat targets of a request, once it is seen that each of them can have a measure."""
-        self._check_single("A measure")
+        self._layout.refuse(Feature.MEASURE)
         count = math.prod(request.sizes[dim] for dim in request.dims)
         # Along an interval, each measure has room for an atom at every target.
         weights_of_each = max(self._predictor.observations.size, count * len(self._layout.problem.intervals))
@@ -237,14 +244,14 @@ class Design(Immutable):
         >>> fb.Model(fb.Exponential("t", rate=2)).design({"t": [0, 0.5, 1]}).continuous()
         <Design of values on t: Interval(0.0, 1.0); Model(Exponential('t', length=0.5), trend='constant', noise=0)>
         """
-        self._check_single("A continuous observation")
+        self._layout.refuse(Feature.CONTINUOUS)
         channels = continuous_sites(self._layout, along)
         of_values = channels.pop((), None)
         return planned(self.model.replace(noise=0.0), of_values, channels)
 
     def efficiency(
         self,
-        target: object = None,
+        target: TargetLike = None,
         /,
         *,
         along: str | Sequence[str] | None = None,
@@ -269,7 +276,7 @@ class Design(Immutable):
         error = self.standard_error(
             target, derivative=derivative, chunks=chunks, include_noise=include_noise, where=where, **targets
         )
-        request = Request(layout, target, targets, derivative)
+        request = self._request(target, targets, Predicting(derivative))
         same_targets = {name: unwrapped(request, name) for name in layout.names}
         least_error = continuous.standard_error(same_targets, derivative=derivative)
 
@@ -278,6 +285,7 @@ class Design(Immutable):
         some_sites = sites.take(slice(0, None, 1 + request.size // 100))
         is_known = error**2 <= _NO_ERROR * layout.problem.kernel.diagonal(some_sites).max()
 
+        least_error = PlacedTargets.for_layout(layout, target, targets).array_on_map(least_error)
         ratio = least_error.variable**2 / error.where(~is_known).variable ** 2
         efficiency = error.copy(data=ratio.transpose(*error.dims).clip(max=1.0).data).where(~is_known, 1.0)
         efficiency.attrs = {"long_name": "efficiency against continuous observation", "units": "1"}
@@ -286,10 +294,10 @@ class Design(Immutable):
     def next_sites(
         self,
         count: int,
-        region: object = None,
+        region: TargetLike = None,
         /,
         *,
-        candidates: object = None,
+        candidates: TargetLike = None,
         where: xr.DataArray | None = None,
         derivative: DerivativeLike = (),
         noise: float | xr.DataArray | None = None,
@@ -323,16 +331,15 @@ class Design(Immutable):
         >>> sorted(design.next_sites(2, x=np.arange(10)).x.values.tolist())
         [3, 6]
         """
-        self._check_single("`next_sites`")
-        layout = self._layout
+        self._layout.refuse(Feature.NEXT_SITES)
         new_noise = True if noise is None else noise
-        targets = Request(layout, region, coords, derivative, where=where)
+        targets = self._request(region, coords, Predicting(derivative, where))
         if candidates is not None:
-            choices = Request(layout, candidates, {}, include_noise=new_noise)
+            choices = self._request(candidates, {}, Predicting(include_noise=new_noise))
         elif targets.cells:
             raise InputError("The region is made of cells. Give the points to choose from as `candidates`.")
         else:
-            choices = Request(layout, region, coords, include_noise=new_noise, where=where)
+            choices = self._request(region, coords, Predicting(where=where, include_noise=new_noise))
         return next_sites(self._predictor, count, targets, choices)
 
     def __repr__(self) -> str:
@@ -346,14 +353,6 @@ def _vary_by_slice(arguments: Iterable[object], layout: Layout) -> bool:
     return any(dim in layout.batch_dims for argument in arguments for dim in getattr(argument, "dims", ()))
 
 
-def _check_untransformed(model: Specification) -> None:
-    refuse(
-        model,
-        "A design",
-        "Its errors would depend on the values. model.replace(transform=None) gives those of the transformed field.",
-    )
-
-
 def planned(
     model: Specification,
     where: SitesLike | None,
@@ -361,11 +360,7 @@ def planned(
     solving: Solving = Solving(),
 ) -> Design:
     """The design as a field whose data equal the trend's known part."""
-    _check_untransformed(model)
-    if variables_of(model.kernel):
-        raise InputError(
-            "`Model.design` cannot take several variables. Condition on any values, and use `Field.design`."
-        )
+    refusals.check(Feature.DESIGN, Feature.PLANNED_DESIGN, beside=features_of(model))
     names = model.kernel.coordinates
     if not isinstance(derivatives or {}, Mapping):
         raise InputError("`derivatives` maps each derivative to its sites, as in {'x': {'x': [0, 1]}}.")
@@ -381,7 +376,7 @@ def planned(
     channels = as_channels(None, blanks, names)
     supports = {key: supports[key] for key in channels}
     _check_same_intervals(supports, names)
-    layout = Layout(model, channels, supports, solver=solving.solver, search=solving.search, calibration=None)
+    layout = Layout(model, channels, supports, solver=solving.solver, search=solving.search, local_scale=False)
     return Design(Conditioned(layout))
 
 

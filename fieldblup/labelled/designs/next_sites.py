@@ -6,6 +6,7 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
+from fieldblup import refusals
 from fieldblup.errors import InputError
 from fieldblup.kriging.blup import Blup
 from fieldblup.kriging.predictor import Predictor
@@ -15,6 +16,7 @@ from fieldblup.labelled.targets.request import Request, flat_targets
 from fieldblup.linalg.arrays import Array
 from fieldblup.model.kernels.parameters import whole
 from fieldblup.planning.placement import best_sites
+from fieldblup.refusals import Feature
 
 MOST_CANDIDATES = 6_000
 """The search holds matrices over all pairs of candidates, and at this limit each takes 288 MB."""
@@ -26,10 +28,8 @@ def next_sites(predictor: Predictor, count: object, region: Request, candidates:
     """The best `count` of the candidates, whose request holds the noise of a new observation."""
     count = whole(count, "The number of sites", 1, MOST_SITES)
     if not isinstance(predictor, Blup):
-        raise InputError(
-            "The next sites need the errors of an exact solver, and this design uses neighbourhoods. Leave out "
-            "`neighbours`, or plan with the observations in and around the region alone."
-        )
+        refusals.check(Feature.NEIGHBOURHOODS, Feature.NEXT_SITES)
+    assert isinstance(predictor, Blup)
     targets, _ = flat_targets(region)
     sites, is_candidate = flat_targets(candidates)
     if sites.size > MOST_CANDIDATES:

@@ -76,7 +76,7 @@ def as_channels(data: Data, derivatives: Derivatives, names: Sequence[str], tren
         given += [(array.attrs.get("derivative", ()), array) for array in _observed_in(data, names, covariates)]
     elif data is not None:
         given.append(((), data))
-    if derivatives:
+    if isinstance(derivatives, xr.DataArray) or derivatives:
         if not isinstance(derivatives, Mapping):
             raise InputError("`derivatives` maps coordinates to DataArrays, as in {'x': dzdx, ('x', 'y'): dzdxdy}.")
         given += derivatives.items()

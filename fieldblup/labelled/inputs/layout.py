@@ -6,14 +6,15 @@ import copy
 import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fieldblup import refusals
 from fieldblup.errors import InputError, listed, warn
-from fieldblup.geo.crs import is_geographic
+from fieldblup.geo.crs import check_positions, is_geographic, with_crs_attribute
+from fieldblup.geo.frame import Frame
 from fieldblup.geo.roles import comes_round, misreadings
 from fieldblup.geo.units import derivative_factor
 from fieldblup.kriging.basis import TrendSpec
@@ -47,6 +48,7 @@ from fieldblup.labelled.inputs.transforming import transform_for
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.regions import Cells, Interval
 from fieldblup.measures.sites import Functional, Sites
+from fieldblup.model.features import features_of
 from fieldblup.model.kernels import Kernel, Stationary
 from fieldblup.model.kernels.coregional import Coregional, Label, places_of, variables_of
 from fieldblup.model.kernels.nugget import spelled_out
@@ -54,6 +56,7 @@ from fieldblup.model.noise import by_channel
 from fieldblup.model.specification import Specification
 from fieldblup.model.transforms import Transform
 from fieldblup.model.trend import Covariate, terms_of
+from fieldblup.refusals import Feature
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,8 +82,8 @@ class Layout:
     3. it places each channel: its `Sites`, and its values with the batch first;
     4. it adds what depends on the model: noise, covariates, the transform and the engine's `Problem`.
 
-    `under` repeats only the last step. `solver`, `search`, `targets` and `calibration` are those of the `Problem`.
-    The calibration is the model's unless it is given, and None leaves the local scale out.
+    `under` repeats only the last step. `solver`, `search` and `targets` are those of the `Problem`. Without
+    `local_scale` that of the model is left out.
     """
 
     names: tuple[str, ...]
@@ -111,6 +114,8 @@ class Layout:
     readers: list[Reader]
     """For each channel, what makes `Readings` of its `arrays`."""
     problem: Problem
+    features: dict[Feature, str]
+    """Those of the model and the data, for `refuse`."""
     notes: list[str]
     """What was decided on the user's behalf."""
 
@@ -123,7 +128,7 @@ class Layout:
         solver: str = "auto",
         search: Search | None = None,
         targets: int | None = None,
-        calibration: float | Literal["model"] | None = "model",
+        local_scale: bool = True,
     ) -> None:
         self._given_channels = channels
         self._data_notes: list[str] = []
@@ -133,13 +138,15 @@ class Layout:
         self.supports = {key: checked_support(supports.get(key), self.places) for key in channels}
         channels = {key: labelled_cells(array.copy(), self.supports[key]) for key, array in channels.items()}
 
+        for array in channels.values():
+            check_positions(array)
         self._set_scales(model.kernel, channels)
         self._set_channels(channels)
         self._set_dimensions()
         self._placed = {key: self._place(key) for key in self.channels}
         self.sites = [channel.sites for channel in self._placed.values()]
         self._set_model(model)
-        self.problem = self._problem(solver, search, targets, calibration)
+        self.problem = self._problem(solver, search, targets, local_scale)
 
     def under(
         self, model: Specification, *, solver: str = "auto", search: Search | None = None, targets: int | None = None
@@ -153,7 +160,7 @@ class Layout:
         if names == self.names and self._longitudes_under(model.kernel) == self._longitudes:
             layout = copy.copy(self)
             layout._set_model(model)
-            layout.problem = layout._problem(solver, search, targets, "model")
+            layout.problem = layout._problem(solver, search, targets, local_scale=True)
             return layout
         check_coordinates(self._given_channels, names)
         channels = {derivative_key(key, names): array for key, array in self._given_channels.items()}
@@ -196,8 +203,6 @@ class Layout:
             for name, interval in self._first_support.items()
             if isinstance(interval, Interval)
         }
-        if self.variables and self._intervals:
-            raise InputError("A continuous observation cannot be used with several variables. Leave out `support`.")
         self.channels, notes = without_implied(channels, self._intervals, self.scales)
         self._data_notes += notes
         self.derivative, self.template = next(iter(self.channels.items()))
@@ -301,7 +306,15 @@ class Layout:
         drift = [term for term in terms_of(model.trend) if isinstance(term, Covariate)]
         self.covariates = {term.name: CovariateScale(term, self.template) for term in drift}
         self._kernel = spelled_out(on_scales(model.kernel, self.scales))
-        self.transform = transform_for(model, self.channels, self.supports)
+        self.features = features_of(model) | self._data_features()
+        for name, scale in self.covariates.items():
+            self.features[Feature.COVARIATE] = f"the covariate {name!r}"
+            if scale.classes is None:
+                self.features[Feature.NUMERIC_COVARIATE] = f"the covariate {name!r}"
+        self.refuse()
+        self.transform = transform_for(model, self.channels)
+        if not self.transform.has_mean:
+            self.features[Feature.NEGATIVE_POWER] = self.features[Feature.TRANSFORM]
         self.notes = self._data_notes + _seam_notes(model.kernel, self.scales)
         self.readers = []
         self._arrays: list[ChannelArrays] = []
@@ -311,6 +324,20 @@ class Layout:
             transform = self.transform.at(channel.sites)
             self.readers.append(replace(channel.reader, covariates=tuple(arrays.covariates), transform=transform))
             self._arrays.append(arrays)
+
+    def _data_features(self) -> dict[Feature, str]:
+        features = {}
+        if derivatives := [key for key in self.channels if key]:
+            features[Feature.OBSERVED_DERIVATIVES] = f"an observed derivative (along {listed(derivatives[0])})"
+        if any(isinstance(part, Cells) for support in self.supports.values() for part in support.values()):
+            features[Feature.OBSERVED_CELLS] = Feature.OBSERVED_CELLS.value
+        if self._intervals:
+            features[Feature.CONTINUOUS] = f"a continuous observation along {listed(self._intervals)}"
+        return features
+
+    def refuse(self, *wanted: Feature) -> None:
+        """Refuse what cannot be used with the model and the data."""
+        refusals.check(*wanted, beside=self.features)
 
     def _channel_arrays(self, key: Derivative) -> ChannelArrays:
         """A channel's values and positions, with its noise and covariates. A derivative has no covariates."""
@@ -327,14 +354,11 @@ class Layout:
                 covariates[name] = spread(scale.codes(array[name].variable), channel.reader.dims)
         return ChannelArrays(channel.values, spread(noise, channel.reader.dims), covariates, channel.positions)
 
-    def _problem(
-        self, solver: str, search: Search | None, targets: int | None, calibration: float | Literal["model"] | None
-    ) -> Problem:
+    def _problem(self, solver: str, search: Search | None, targets: int | None, local_scale: bool) -> Problem:
         offsets = {name: scale.offset for name, scale in self.scales.items()}
         classes = {name: scale.classes for name, scale in self.covariates.items() if scale.classes is not None}
         trend = TrendSpec(self.model.trend, offsets, classes, self.variables)
-        if calibration == "model":
-            calibration = self.model.calibration if self.model.scale else None
+        calibration = self.model.calibration if self.model.scale and local_scale else None
         return Problem(
             self._kernel,
             trend,
@@ -347,6 +371,11 @@ class Layout:
         )
 
     # What the layout tells.
+
+    @property
+    def frame(self) -> Frame:
+        """Where the data lie."""
+        return Frame(with_crs_attribute(self.template), self.places)
 
     @property
     def arrays(self) -> list[list[EagerOrLazy]]:

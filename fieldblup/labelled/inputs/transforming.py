@@ -6,12 +6,10 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from fieldblup.errors import InputError, listed
+from fieldblup.errors import InputError
 from fieldblup.kriging.scale import local_scale
 from fieldblup.labelled.inputs.channels import Derivative
-from fieldblup.labelled.inputs.support import Support
 from fieldblup.linalg.arrays import Array
-from fieldblup.measures.regions import Cells, Interval
 from fieldblup.model.kernels.coregional import entry_of, variables_of
 from fieldblup.model.several_transforms import Several
 from fieldblup.model.specification import Specification
@@ -30,29 +28,8 @@ MEANINGS = {
 """How to read a result under a transform, by whether its distribution has a mean."""
 
 
-def refuse(model: Specification, what: str, cure: str = "Use a model without a transform.") -> None:
-    """Refuse something if the model has a transform."""
-    if model.transform is not None:
-        raise InputError(f"{what} cannot be used with transform={model.transform!r}. {cure}")
-
-
-def check_mean(model: Specification, transform: Transform, what: str) -> None:
-    """Refuse an average of values that have no mean."""
-    if not transform.has_mean:
-        refuse(model, what, "A negative power leaves no mean: use a power of 0 or more.")
-
-
-def transform_for(
-    model: Specification, channels: Mapping[Derivative, xr.DataArray], supports: Mapping[Derivative, Support]
-) -> Transform:
+def transform_for(model: Specification, channels: Mapping[Derivative, xr.DataArray]) -> Transform:
     """The model's transform, ready for these data."""
-    kinds = {type(part) for support in supports.values() for part in support.values()}
-    if model.scale and Interval in kinds:
-        raise InputError('A continuous observation cannot be used with scale="local", which needs separate residuals.')
-    if derivatives := [key for key in channels if key]:
-        refuse(model, f"An observed derivative (along {listed(derivatives[0])})")
-    if Cells in kinds:
-        refuse(model, "Observed cell means", "A mean of transformed values is not the transform of their mean.")
     if model.transform is None:
         return Identity()
 

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fieldblup import refusals
 from fieldblup.errors import InputError, listed
 from fieldblup.labelled.inputs.channels import Channels, Data, Derivatives, as_channels
 from fieldblup.labelled.inputs.pooling import check_same_frame, side_by_side, site_dims
@@ -19,6 +20,7 @@ from fieldblup.linalg.arrays import Array
 from fieldblup.model.kernels.coregional import Coregional, Label, entry_of, places_of, variables_of
 from fieldblup.model.specification import Specification
 from fieldblup.model.trend import covariate_names
+from fieldblup.refusals import Feature
 
 _ATTRS_BY_VARIABLE = "fieldblup_variables"
 """The attribute of the array that holds each variable's own attributes."""
@@ -34,14 +36,15 @@ def observed(model: Specification, data: Data, derivatives: Derivatives) -> Chan
             raise InputError("A mapping of variables needs a kernel with a Coregional. Else give one DataArray.")
         return as_channels(data, derivatives, model.kernel.coordinates, model.trend)
     if derivatives:
-        raise InputError("Observed `derivatives` cannot be used with several variables. Leave them out.")
+        refusals.check(Feature.SEVERAL_VARIABLES, Feature.OBSERVED_DERIVATIVES)
 
     places = places_of(model.kernel)
     arrays = {}
     for label, given in _by_label(data, variables, places, covariate_names(model.trend)).items():
         channels = as_channels(given, None, places, model.trend)
         if list(channels) != [()]:
-            raise InputError(f"{label!r} is marked as a derivative, which cannot be used with several variables.")
+            marked = {Feature.OBSERVED_DERIVATIVES: f"{label!r}, which is marked as a derivative,"}
+            refusals.check(Feature.SEVERAL_VARIABLES, beside=marked)
         arrays[label] = channels[()]
     covariates = {label: covariate_names(entry_of(model.trend, label)) for label in arrays}
     return {(): _as_one_array(arrays, variables.name, places, covariates)}

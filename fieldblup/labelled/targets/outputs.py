@@ -4,12 +4,15 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
+from fieldblup import refusals
 from fieldblup.errors import InputError
 from fieldblup.labelled.options import Predicting
 from fieldblup.linalg.arrays import Array
 from fieldblup.model.distribution import Predictive
+from fieldblup.model.features import features_of
 from fieldblup.model.kernels.coregional import variables_of
 from fieldblup.model.specification import Specification
+from fieldblup.refusals import Feature
 
 
 @dataclass(frozen=True)
@@ -97,8 +100,5 @@ def _between_variables(model: Specification) -> Output:
     """The output that `covariance=True` adds."""
     if (variables := variables_of(model.kernel)) is None:
         raise InputError("`covariance` is that between variables, and the model has one. See Design for other kinds.")
-    if model.transform is not None:
-        raise InputError(
-            f"`covariance` cannot be used with transform={model.transform!r}. Transform the data first, or simulate."
-        )
+    refusals.check(Feature.VARIABLE_COVARIANCE, beside=features_of(model))
     return replace(COVARIANCE, dim=f"other_{variables.name}", levels=variables.labels)

@@ -15,6 +15,7 @@ from fieldblup.geo.frame import ArrayOrDataset, Frame
 from fieldblup.geo.projection import Projection
 from fieldblup.geo.roles import is_time
 from fieldblup.geo.sampling import at_positions, lies_on
+from fieldblup.labelled.inputs.layout import Layout
 from fieldblup.labelled.inputs.scales import scale_for
 from fieldblup.labelled.options import Placing, Predicting
 from fieldblup.labelled.targets.along import (
@@ -29,8 +30,9 @@ from fieldblup.labelled.targets.along import (
 )
 from fieldblup.labelled.targets.arrays import as_variable, decoded_labels
 from fieldblup.labelled.targets.reprojection import Reprojection
+from fieldblup.labelled.targets.request import Request
 from fieldblup.measures.regions import Cells
-from fieldblup.model.trend import Covariate
+from fieldblup.model.trend import Covariate, terms_of
 
 Layers = Mapping[Covariate, xr.DataArray | None]
 """Each covariate, with its raster if it has one of its own."""
@@ -73,10 +75,15 @@ class PlacedTargets:
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def around(cls, frame: Frame, target: TargetLike, coords: Mapping[str, object], placing: Placing) -> PlacedTargets:
-        """For a field that lies in this frame."""
+    def for_layout(
+        cls, layout: Layout, target: TargetLike, coords: Mapping[str, object], placing: Placing = Placing()
+    ) -> PlacedTargets:
+        """For a field that is conditioned already, with the covariates of its trend."""
+        frame = layout.frame
         projection = system_of_map(frame, target, coords, placing)
-        return cls.within(frame if projection is None else frame.moved_to(projection), target, coords, placing)
+        targets = cls.within(frame if projection is None else frame.moved_to(projection), target, coords, placing)
+        covariates = [term for term in terms_of(layout.model.trend) if isinstance(term, Covariate)]
+        return targets.with_covariates(dict.fromkeys(covariates))
 
     @classmethod
     def within(cls, frame: Frame, target: TargetLike, coords: Mapping[str, object], placing: Placing) -> PlacedTargets:
@@ -211,6 +218,9 @@ class PlacedTargets:
         if where is not options.where:
             options = replace(options, where=where)
         return options if self.reprojection is None else self.reprojection.options(options)
+
+    def request(self, layout: Layout, options: Predicting = Predicting()) -> Request:
+        return Request(layout, *self.for_field, self.options_for_field(options))
 
     @property
     def all_notes(self) -> tuple[str, ...]:

@@ -6,10 +6,9 @@ from fieldblup.errors import InputError, listed
 from fieldblup.geo.roles import horizontal, is_latitude
 from fieldblup.kriging.near.distance import Metric
 from fieldblup.labelled.inputs.layout import Layout
-from fieldblup.labelled.options import Extent
 from fieldblup.linalg.tensors import connected
 from fieldblup.model.kernels import Stationary
-from fieldblup.model.kernels.parameters import Duration, extent
+from fieldblup.model.kernels.parameters import Duration, Extent, extent
 
 
 def spacings(layout: Layout) -> dict[str, float]:

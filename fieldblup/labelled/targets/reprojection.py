@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import xarray as xr
 
-from fieldblup import limits
+from fieldblup import limits, refusals
 from fieldblup.errors import InputError, listed
 from fieldblup.extras import require
 from fieldblup.geo.crs import grid_mappings, with_crs
@@ -17,6 +17,7 @@ from fieldblup.geo.projection import Projection
 from fieldblup.labelled.options import Predicting
 from fieldblup.labelled.targets.along import Target
 from fieldblup.measures.regions import Cells
+from fieldblup.refusals import Feature
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +49,7 @@ class Reprojection:
     def targets(self, target: Target, coords: Mapping[str, object]) -> tuple[Target, dict[str, object]]:
         """The target and the coordinates, with the field's horizontal coordinates in place of the map's."""
         if any(isinstance(coords.get(name), Cells) for name in self.map.names):
-            raise InputError(f"Cell means need a model in the system of the map, not along {listed(self.field.names)}.")
+            refusals.check(Feature.OTHER_SYSTEM, Feature.HORIZONTAL_CELLS)
         if mixed := [name for name in self.field.names if name in coords and name not in self.map.names]:
             raise InputError(f"The targets lie along {listed(self.map.names)}, so {listed(mixed)} cannot be given too.")
         for_field = {name: self.beside(value) for name, value in coords.items() if name not in self.map.names}
@@ -85,9 +86,7 @@ class Reprojection:
     def options(self, options: Predicting) -> Predicting:
         derivative = [options.derivative] if isinstance(options.derivative, str) else options.derivative
         if set(derivative or ()) & {*self.field.names, *self.map.names}:
-            raise InputError(
-                "A horizontal derivative needs a field in the system of the map. Give `to_crs`, and no model."
-            )
+            refusals.check(Feature.OTHER_SYSTEM, Feature.HORIZONTAL_DERIVATIVE)
         chunks = options.chunks
         if isinstance(chunks, Mapping):
             chunks = {self._dims.get(dim, dim): size for dim, size in chunks.items()}

@@ -11,20 +11,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fieldblup import refusals
 from fieldblup.errors import InputError, listed, warn
-from fieldblup.geo.geometries import Geometries, are_geometries
+from fieldblup.geo.geometries import are_geometries
 from fieldblup.kriging.regions import transformed_cells
 from fieldblup.labelled.inputs.channels import derivative_key, matched, spread
 from fieldblup.labelled.inputs.layout import Layout
 from fieldblup.labelled.inputs.support import AREA_NOTE, cell_probe
-from fieldblup.labelled.inputs.transforming import check_mean, refuse
 from fieldblup.labelled.options import Predicting
 from fieldblup.labelled.targets.along import as_target, names_in, unused
 from fieldblup.labelled.targets.answers import GIVEN_NOISE, KEPT, KEPT_NOISE, NOISE, WHERE, Role, Targets
 from fieldblup.labelled.targets.arrays import as_variable as as_variable
 from fieldblup.labelled.targets.arrays import decoded_labels
-from fieldblup.labelled.targets.outputs import Output, outputs_for
+from fieldblup.labelled.targets.outputs import outputs_for
 from fieldblup.labelled.targets.reach import reach_of, spacings
+from fieldblup.labelled.targets.regions import geometries_on
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.regions import Cells, Interval
 from fieldblup.measures.sites import Sites
@@ -32,6 +33,7 @@ from fieldblup.model.kernels import Stationary
 from fieldblup.model.noise import by_channel
 from fieldblup.model.several_transforms import Several
 from fieldblup.model.transforms import Identity
+from fieldblup.refusals import Feature
 
 if TYPE_CHECKING:
     import dask.array
@@ -52,24 +54,16 @@ class Request:
         layout: Layout,
         target: object,
         coords: Mapping[str, object],
-        derivative: object = (),
-        outputs: tuple[Output, ...] | None = None,
-        include_noise: object = False,
-        where: object = None,
-        options: Predicting | None = None,
+        options: Predicting = Predicting(),
         keep: bool = False,
     ) -> None:
         """With `keep`, the targets are the data's own cells, and those that were observed keep their values."""
-        options = options or Predicting.among(
-            {"derivative": derivative, "include_noise": include_noise, "where": where}
-        )
-        outputs = outputs or outputs_for(options, layout.model)
         self.layout = layout
         self.derivative = derivative_key(options.derivative, layout.names)
         if self.derivative:
-            refuse(layout.model, "A derivative", "Predict with transform=None, or take differences of realisations.")
+            layout.refuse(Feature.DERIVATIVE)
         orders = {name: self.derivative.count(name) for name in layout.names}
-        self.targets = Targets(orders, outputs, layout.transform, bool(layout.model.scale))
+        self.targets = Targets(orders, outputs_for(options, layout.model), layout.transform, bool(layout.model.scale))
         self.cells: dict[str, Array] = {}
         """The bounds along each coordinate whose targets are cells."""
         self.notes: list[str] = []
@@ -284,11 +278,9 @@ class Request:
     def _divide_cells(self) -> None:
         """Under a transform, a cell's mean comes from points within it."""
         layout = self.layout
-        if NOISE in self._variables or GIVEN_NOISE in self._variables:
-            refuse(layout.model, "`include_noise` for cell means", "The noise is that of a transformed point.")
-        if layout.variables:
-            refuse(layout.model, "A cell mean of one of several variables", "Average realisations instead.")
-        check_mean(layout.model, layout.transform, "Cell means")
+        has_noise = NOISE in self._variables or GIVEN_NOISE in self._variables
+        wanted = refusals.present({Feature.NOISE_OF_CELLS: has_noise, Feature.CELLS_OF_SEVERAL: layout.variables})
+        layout.refuse(Feature.CELLS, *wanted)
         widths = {name: float(self._variables["width", name].values.max(initial=0.0)) for name in self.cells}
         self.targets = replace(self.targets, divisions=transformed_cells.divisions(widths, spacings(layout)))
 
@@ -302,7 +294,7 @@ class Request:
 
     def _mask(self, where: object) -> xr.Variable:
         if are_geometries(where):
-            geometries = Geometries(where, self.layout)
+            geometries = geometries_on(where, self.layout)
             self.notes += geometries.notes
             return geometries.contain(*(self._variables["at", name] for name in geometries.plane))
         mask = self.beside(where, "`where`")

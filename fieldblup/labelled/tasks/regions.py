@@ -15,14 +15,16 @@ from fieldblup.geo.geometries import Geometries, check_geometries
 from fieldblup.kriging.regions.rules import Divider, Rule
 from fieldblup.kriging.stack import Stack
 from fieldblup.labelled.inputs.layout import Layout
-from fieldblup.labelled.inputs.transforming import check_mean, refuse
+from fieldblup.labelled.options import Predicting
 from fieldblup.labelled.results.conditioned import Conditioned
-from fieldblup.labelled.targets.outputs import COVARIANCE, PREDICTION, STANDARD_ERROR, Output
+from fieldblup.labelled.targets.outputs import COVARIANCE, PREDICTION, STANDARD_ERROR
+from fieldblup.labelled.targets.regions import geometries_on
 from fieldblup.labelled.targets.request import Request
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.shapes import Shape
 from fieldblup.measures.sites import Index, Sites
 from fieldblup.model.distribution import Predictive
+from fieldblup.refusals import Feature
 from fieldblup.simulation.regions import RegionMeans, portions
 
 DIM = "region"
@@ -41,18 +43,18 @@ _MOST_UNCOVERED = 0.02
 
 
 def region_means(
-    conditioned: Conditioned, given: object, coords: Mapping[str, object], outputs: tuple[Output, ...], covariance: bool
+    conditioned: Conditioned, given: object, coords: Mapping[str, object], options: Predicting, covariance: bool
 ) -> xr.Dataset:
     """The mean over each geometry, for each slice and at each position along the model's other coordinates."""
     layout = conditioned.layout
-    check_mean(layout.model, layout.transform, "An average")
+    layout.refuse(Feature.AVERAGE)
     if covariance:
-        refuse(layout.model, "The `covariance` between regions", "Average realisations instead.")
+        layout.refuse(Feature.REGION_COVARIANCE)
     is_transformed = layout.model.transform is not None
-    geometries = Geometries(given, layout)
+    geometries = geometries_on(given, layout)
     shapes = geometries.shapes()
     divider = Divider(layout.problem.kernel, layout.sites[0], geometries.plane, is_transformed)
-    request = _request(layout, geometries, shapes, divider, coords, outputs)
+    request = _request(layout, geometries, shapes, divider, coords, options)
     request.notes += [*geometries.notes, _ACCURACY_NOTE.format("2%" if is_transformed else "0.3%")]
 
     means = _Averages(conditioned.in_memory(), request, divider, shapes, covariance)
@@ -82,7 +84,7 @@ def _request(
     shapes: Sequence[Shape],
     divider: Divider,
     coords: Mapping[str, object],
-    outputs: tuple[Output, ...],
+    options: Predicting,
 ) -> Request:
     """A request for one point in each region, which carries all that does not vary within the region."""
     _check_coords(layout, geometries.plane, coords)
@@ -109,9 +111,9 @@ def _request(
             by_region[name] = column
 
     points = {name: xr.DataArray(values, {DIM: labels}, DIM) for name, values in by_region.items()}
-    request = Request(layout, None, {**coords, **points}, outputs=outputs)
+    request = Request(layout, None, {**coords, **points}, options)
     if request.cells:
-        refuse(layout.model, "An average of cell means", "Give positions along the other coordinates.")
+        layout.refuse(Feature.AVERAGE_OF_CELLS)
     if layout.covariates and layout.model.transform is not None:
         request.notes.append("Each covariate counts as its mean throughout a region.")
     return request

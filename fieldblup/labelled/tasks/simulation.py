@@ -15,15 +15,15 @@ from fieldblup.errors import InputError
 from fieldblup.kriging.near.neighbourhoods import BOUND_NOTE
 from fieldblup.kriging.stack import Stack
 from fieldblup.labelled.inputs.channels import EagerOrLazy
-from fieldblup.labelled.inputs.transforming import MEANINGS, refuse
+from fieldblup.labelled.inputs.transforming import MEANINGS
 from fieldblup.labelled.results import graph
 from fieldblup.labelled.results.conditioned import Conditioned
 from fieldblup.labelled.targets.answers import GIVEN_NOISE, NOISE, Role, Targets
 from fieldblup.labelled.targets.outputs import PREDICTION, TRANSFORM
 from fieldblup.labelled.targets.request import Request
-from fieldblup.labelled.tasks.validation import check_points
 from fieldblup.linalg.arrays import Array
 from fieldblup.model.kernels.parameters import whole
+from fieldblup.refusals import Feature
 from fieldblup.simulation.drawing import Prior
 from fieldblup.simulation.realisations import Realisations, run_length
 
@@ -56,9 +56,9 @@ class Simulation:
 
     def __init__(self, request: Request, count: object, seed: object) -> None:
         layout = request.layout
-        check_points(layout, "simulation")
+        layout.refuse(Feature.SIMULATION)
         if request.cells:
-            refuse(layout.model, "Simulated cell means", "Simulate points, and average those.")
+            layout.refuse(Feature.SIMULATED_CELLS)
         if REALISATION in request.sizes or REALISATION in request.coords:
             raise InputError(
                 f"The data or the targets already have {REALISATION!r}, which the result needs. Rename it."

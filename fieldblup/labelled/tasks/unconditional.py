@@ -12,7 +12,6 @@ from fieldblup import limits
 from fieldblup.errors import InputError, listed
 from fieldblup.labelled.inputs.blanks import blank_on
 from fieldblup.labelled.inputs.layout import Layout
-from fieldblup.labelled.inputs.transforming import refuse
 from fieldblup.labelled.results.record import Record
 from fieldblup.labelled.targets.along import Target, as_target, is_object, names_in
 from fieldblup.labelled.tasks.simulation import REALISATION, checked_count, checked_seed, realisation_labels
@@ -24,6 +23,7 @@ from fieldblup.model.several_transforms import Several
 from fieldblup.model.specification import Specification
 from fieldblup.model.transforms import NormalScore, Transform, transform_of
 from fieldblup.model.trend import terms_of
+from fieldblup.refusals import Feature
 from fieldblup.simulation.drawing import Prior
 from fieldblup.simulation.realisations import run_length, streams_for
 
@@ -38,7 +38,7 @@ def simulate(
     layout = _layout(model, as_target(target), coords)
     sites = layout.sites[0]
     if not sites.are_at_points:
-        refuse(model, "Simulated cell means", "Simulate points, and average those.")
+        layout.refuse(Feature.SIMULATED_CELLS)
     if count * sites.size > limits.EAGER_CELLS:
         raise InputError(
             f"The result would have {count * sites.size:,} cells; the limit is {limits.EAGER_CELLS:,}. Ask for fewer "

@@ -22,21 +22,13 @@ from fieldblup.labelled.targets.outputs import PREDICTION, STANDARD_ERROR, TRANS
 from fieldblup.linalg.arrays import Array
 from fieldblup.model.several_transforms import predictive
 from fieldblup.model.transforms import Transform
+from fieldblup.refusals import Feature
 from fieldblup.validation.cross_validation import Outcome, by_folds, one_by_one
 from fieldblup.validation.folds import BlockLabels, assign_folds
 from fieldblup.validation.outliers import outliers
 
 _OUTLIERS_NAMED = 5
 """A note names so many outliers and counts the rest, so that it stays short. The result marks them all."""
-
-
-def check_points(layout: Layout, task: str) -> None:
-    """Refuse a continuous observation, which is more than its samples."""
-    if layout.problem.intervals:
-        raise InputError(
-            f"A continuous observation along {listed(layout.problem.intervals)} cannot be used for {task}. "
-            "Leave out `support` to treat the samples as points."
-        )
 
 
 def cross_validate(
@@ -48,7 +40,7 @@ def cross_validate(
     seed: int,
 ) -> xr.Dataset:
     """See `Field.cross_validate`."""
-    check_points(layout, "cross-validation")
+    layout.refuse(Feature.CROSS_VALIDATION)
     key = layout.derivative if derivative is None else derivative_key(derivative, layout.names)
     if key not in layout.channels:
         raise InputError(f"`derivative` is {key!r}, but the observed channels are {listed(layout.channels)}.")

@@ -14,12 +14,12 @@ from fieldblup.errors import InputError, listed
 from fieldblup.kriging.predictor import Loaded, Predictor
 from fieldblup.kriging.stack import Stack
 from fieldblup.labelled.inputs.channels import by_slice, spread
-from fieldblup.labelled.inputs.transforming import check_mean, refuse
 from fieldblup.labelled.targets.request import Request
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.sites import Index, Sites
 from fieldblup.model.distribution import Distribution, Predictive, Sampled
 from fieldblup.model.transforms import Identity, Transform
+from fieldblup.refusals import Feature
 from fieldblup.simulation import sums
 
 
@@ -61,8 +61,8 @@ def weighted_sum(request: Request, stack: Stack, weights: xr.DataArray) -> tuple
 def _check(request: Request, weights: xr.DataArray) -> None:
     layout = request.layout
     if request.cells:
-        refuse(layout.model, "An average of cell means", "Give the weights at points, or predict one large cell.")
-    check_mean(layout.model, layout.transform, "An average")
+        layout.refuse(Feature.AVERAGE_OF_CELLS)
+    layout.refuse(Feature.AVERAGE)
     batch_dims = [dim for dim in weights.dims if dim in layout.batch_dims]
     if batch_dims:
         raise InputError(

@@ -14,7 +14,7 @@ from fieldblup.errors import InputError, listed
 from fieldblup.fitting.pairs import MATHERON, Pairs, within
 from fieldblup.labelled.inputs.variables import observed
 from fieldblup.labelled.model import Model
-from fieldblup.labelled.options import Extent
+from fieldblup.model.kernels.parameters import Extent
 from fieldblup.labelled.variograms.bins import TIE, Directions, binned, check_any_pair, edges_of
 from fieldblup.labelled.variograms.residuals import Along, Residuals, default_names, names_along
 from fieldblup.labelled.variograms.table import Binned, Variogram

@@ -10,7 +10,7 @@ import xarray as xr
 from fieldblup.errors import InputError, listed
 from fieldblup.fitting.pairs import MATHERON, Pairs, estimator_named, over_time, scattered, within
 from fieldblup.geo.roles import is_time
-from fieldblup.labelled.options import Extent
+from fieldblup.model.kernels.parameters import Extent
 from fieldblup.labelled.variograms.bins import TIE, bin_numbers, check_any_pair, edges_of, gathered, middles
 from fieldblup.labelled.variograms.residuals import Along, Residuals
 from fieldblup.linalg.arrays import Array

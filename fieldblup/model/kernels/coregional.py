@@ -10,12 +10,13 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fieldblup import limits
+from fieldblup import limits, refusals
 from fieldblup.errors import InputError, listed
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.sites import Sites
 from fieldblup.model.kernels.base import Factor, Kernel, Sum, Term
 from fieldblup.model.kernels.parameters import is_estimate
+from fieldblup.refusals import Feature
 
 Label: TypeAlias = str | int
 """The name or number of a variable."""
@@ -200,7 +201,7 @@ def check_variables(kernel: Kernel) -> None:
         if first.name in factor.names and not (factor.white or isinstance(factor, Coregional)):
             raise InputError(f"{first.name!r} lists variables, so {factor!r} cannot lie along it.")
         if factor.intrinsic:
-            raise InputError(f"{factor!r} is intrinsic, and cannot be used with several variables. Use a sill.")
+            refusals.check(Feature.SEVERAL_VARIABLES, beside={Feature.INTRINSIC_KERNEL: f"the intrinsic {factor!r}"})
     if kernel.coordinates == first.names:
         raise InputError("A Coregional needs a structure. Multiply it by a kernel, as in sills * Exponential('x').")
 
