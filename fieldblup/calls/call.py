@@ -13,7 +13,8 @@ from fieldblup.calls.gap_limits import check_limits, fillable
 from fieldblup.calls.options import CallOptions
 from fieldblup.calls.series_stream import answered
 from fieldblup.errors import InputError
-from fieldblup.geo.crs import check_positions, with_crs_attribute
+from fieldblup.geo.checks import check_positions
+from fieldblup.geo.crs import with_crs_attribute
 from fieldblup.geo.frame import Frame
 from fieldblup.geo.geometries import are_geometries
 from fieldblup.labelled.auto.automatic import auto_model, automatic_field

@@ -9,10 +9,11 @@ import xarray as xr
 from fieldblup.errors import InputError, listed, refusal, warn
 from fieldblup.geo.crs import grid_mappings
 from fieldblup.geo.frame import Frame, source_of
+from fieldblup.geo.points import has_geometry
 from fieldblup.geo.sampling import at_positions
 from fieldblup.labelled.auto.secondary import by_name
 from fieldblup.labelled.inputs.channels import OneVariable, matched
-from fieldblup.labelled.inputs.frames import as_data, has_geometry
+from fieldblup.labelled.inputs.frames import as_data
 from fieldblup.labelled.model import Model
 from fieldblup.labelled.options import Secondary
 from fieldblup.labelled.targets.along import Target, names_in

@@ -12,9 +12,9 @@ import numpy as np
 import xarray as xr
 
 from fieldblup.errors import InputError, listed, refusal, warn
-from fieldblup.geo import crs as systems
-from fieldblup.geo.crs import Labelled, grid_mappings, is_geographic
+from fieldblup.geo.crs import Labelled, crs_of, grid_mappings, in_degrees, is_geographic, with_crs, with_crs_attribute
 from fieldblup.geo.links import BOUNDS, linked
+from fieldblup.geo.moving import displacement
 from fieldblup.geo.names import find
 from fieldblup.geo.projection import Projection
 from fieldblup.geo.roles import horizontal, is_horizontal
@@ -52,7 +52,7 @@ class Frame:
     @cached_property
     def has_system(self) -> bool:
         """Whether a system is stated, or the plane is in degrees. It is not read, so pyproj is not loaded."""
-        return self.plane is not None and bool(grid_mappings(self.data) or systems.in_degrees(self.data, *self.plane))
+        return self.plane is not None and bool(grid_mappings(self.data) or in_degrees(self.data, *self.plane))
 
     @cached_property
     def projection(self) -> Projection | None:
@@ -93,7 +93,7 @@ class Frame:
 
     def foreign_system(self, other: Labelled) -> Projection | None:
         """The system of other data, if both it and this one are known, and they differ."""
-        other = systems.with_crs_attribute(other)  # type: ignore[type-var]
+        other = with_crs_attribute(other)  # type: ignore[type-var]
         if self.plane is None or not self.has_system or _state_the_same(self.data, other):
             return None
         north, east = (find(name, other.coords) for name in self.plane)
@@ -110,7 +110,7 @@ class Frame:
             return None
         if ours is None or theirs is None:
             return None
-        return theirs if systems.displacement(ours.crs, theirs.crs, theirs.north, theirs.east) else None
+        return theirs if displacement(ours.crs, theirs.crs, theirs.north, theirs.east) else None
 
     def adopted(self, other: ArrayOrDataset, what: str) -> ArrayOrDataset:
         """Other data under these names for the coordinates. Other units or another system are refused."""
@@ -140,11 +140,11 @@ class Frame:
     def _check_system(self, other: Labelled, plane: tuple[str, str], what: str) -> None:
         if not (grid_mappings(self.data) and grid_mappings(other)) or _state_the_same(self.data, other):
             return
-        ours = systems.crs_of(self.data, *plane)
-        theirs = systems.crs_of(other, *plane)
+        ours = crs_of(self.data, *plane)
+        theirs = crs_of(other, *plane)
         if ours is None or theirs is None:
             return
-        if metres := systems.displacement(ours, theirs, other[plane[0]], other[plane[1]]):
+        if metres := displacement(ours, theirs, other[plane[0]], other[plane[1]]):
             apart = f", by up to {metres:,.0f} m" if math.isfinite(metres) else ""
             raise InputError(
                 f"{self.source} ({ours.name}) and {what} ({theirs.name}) differ in their projection or datum{apart}. "
@@ -192,7 +192,7 @@ class Frame:
         dataset = dataset.drop_vars(stale, errors="ignore").rename_dims(index_dims)
         for name, at in positions.items():
             dataset.coords[name] = xr.Variable([index_dims.get(dim, dim) for dim in at.dims], at.data, at.attrs)
-        data = systems.with_crs(dataset, projection.crs)[_VALUES]
+        data = with_crs(dataset, projection.crs)[_VALUES]
         data.name = self.data.name
         new_names = dict(zip(self.plane, positions, strict=True))
         return Frame(data, tuple(new_names.get(name, name) for name in self.along), moved_from=self)
@@ -201,7 +201,7 @@ class Frame:
         """Other values at their own positions, expressed under this frame's names and in its system."""
         foreign = self.foreign_system(other)
         if foreign is not None and self.projection is not None:
-            other = Frame(systems.with_crs_attribute(other), foreign.names).moved_to(self.projection).held()
+            other = Frame(with_crs_attribute(other), foreign.names).moved_to(self.projection).held()
         other = self.adopted(other, what)
         self.check_comparable(other, what)
         return other

@@ -14,8 +14,8 @@ import xarray as xr
 
 from fieldblup.errors import InputError
 from fieldblup.extras import require
-from fieldblup.geo.crs import mover
 from fieldblup.geo.longitudes import TURN, unwrapped_about
+from fieldblup.geo.moving import mover
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.shapes import Shape
 

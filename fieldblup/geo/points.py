@@ -13,8 +13,8 @@ import pandas as pd
 
 from fieldblup.errors import InputError, listed, warn
 from fieldblup.extras import require
-from fieldblup.geo.crs import cannot_be_in, system
-from fieldblup.geo.systems import is_undefined
+from fieldblup.geo.checks import cannot_be_in
+from fieldblup.geo.systems import is_undefined, system
 from fieldblup.linalg.arrays import Array
 
 if TYPE_CHECKING:

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from fieldblup.geo import crs as systems
-from fieldblup.geo.crs import Labelled
-from fieldblup.geo.systems import degrees_per_unit
+from fieldblup.geo.crs import Labelled, in_crs_units, known_crs
+from fieldblup.geo.moving import transformed
+from fieldblup.geo.systems import degrees_per_unit, system
 
 if TYPE_CHECKING:
     from pyproj import CRS
@@ -39,7 +39,7 @@ class Projection:
     @classmethod
     def named(cls, code: CRS | str | int) -> Projection:
         """A system with the usual names for its axes."""
-        crs = systems.system(code)
+        crs = system(code)
         in_degrees = crs.is_geographic and not crs.is_derived
         north, east = ("lat", "lon") if in_degrees else ("y", "x")
         return cls(crs, xr.DataArray(name=north), xr.DataArray(name=east))
@@ -49,7 +49,7 @@ class Projection:
         """That of the northward and the eastward coordinate in `plane`, if their system is known."""
         if plane is None:
             return None
-        crs = systems.known_crs(data, *plane)
+        crs = known_crs(data, *plane)
         return None if crs is None else cls(crs, data[plane[0]], data[plane[1]])
 
     @property
@@ -61,14 +61,14 @@ class Projection:
 
     def positions_of(self, other: Projection) -> dict[str, xr.Variable]:
         """The positions of another's axes, under this one's names and in its units. NaN where it has none."""
-        moved = systems.transformed(other.north, other.east, other.crs, self.crs)
+        moved = transformed(other.north, other.east, other.crs, self.crs)
         positions = {}
-        for axis, in_crs_units in zip((self.north, self.east), moved, strict=True):
-            attrs = dict(in_crs_units.attrs)
+        for axis, at in zip((self.north, self.east), moved, strict=True):
+            attrs = dict(at.attrs)
             if "units" in axis.attrs:
                 attrs["units"] = axis.attrs["units"]
-            values = in_crs_units.data / systems.in_crs_units(axis, self.crs)
-            positions[str(axis.name)] = xr.Variable(in_crs_units.dims, values, attrs)
+            values = at.data / in_crs_units(axis, self.crs)
+            positions[str(axis.name)] = xr.Variable(at.dims, values, attrs)
         return positions
 
     def suits(self, other: Projection) -> bool:
@@ -111,7 +111,7 @@ class Projection:
     def _in_degrees(self) -> tuple[xr.Variable, xr.Variable]:
         """On the system's own datum, so that no shift is needed."""
         geodetic = self.crs.geodetic_crs or self.crs
-        latitudes, longitudes = systems.transformed(self.north, self.east, self.crs, geodetic)
+        latitudes, longitudes = transformed(self.north, self.east, self.crs, geodetic)
         return latitudes * degrees_per_unit(geodetic), longitudes * degrees_per_unit(geodetic)
 
 

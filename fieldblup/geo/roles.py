@@ -7,7 +7,6 @@ import numpy as np
 import xarray as xr
 
 from fieldblup.errors import InputError, listed
-from fieldblup.geo.position_names import LATITUDE_NAMES as LATITUDE_NAMES
 from fieldblup.geo.position_names import LONGITUDE_NAMES, USUAL_NAMES, named_pair
 
 _EAST_UNITS = {"degrees_east", "degree_east", "degree_e", "degrees_e", "degreee", "degreese"}

@@ -27,7 +27,7 @@ _DATUM_SHIFT = 1000.0
 """Metres by which a code and the parameters beside it may disagree, since the parameters often leave the datum out."""
 
 
-def parsed(given: object) -> CRS:
+def system(given: object) -> CRS:
     """The reference system that a code, a text or an object stands for."""
     import pyproj
 
@@ -47,7 +47,7 @@ def from_attribute(value: object) -> CRS | None:
     if not _DEFINITION.match(text):
         return None
     try:
-        return parsed(re.sub(r"^\s*\+init=(\w+:\d+).*", r"\1", text))
+        return system(re.sub(r"^\s*\+init=(\w+:\d+).*", r"\1", text))
     except InputError:
         return None
 

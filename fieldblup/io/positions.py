@@ -5,11 +5,10 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import xarray as xr
 
-from fieldblup.geo.crs import system
 from fieldblup.geo.names import find_all, match, stand_ins
 from fieldblup.geo.position_names import LATITUDE_NAMES, LONGITUDE_NAMES, NORTH, Pair, angle_axis, named_pair, pairs
 from fieldblup.geo.roles import horizontal, is_grid_index, is_horizontal, is_latitude, is_time, is_vertical
-from fieldblup.geo.systems import degrees_per_unit
+from fieldblup.geo.systems import degrees_per_unit, system
 from fieldblup.geo.units import unit_of
 from fieldblup.io.options import Reading
 

@@ -13,7 +13,8 @@ from dask.tokenize import tokenize
 
 from fieldblup import limits
 from fieldblup.errors import InputError, warn
-from fieldblup.geo.crs import check_positions, warn_of_false_degrees, with_crs_attribute, with_stated_crs
+from fieldblup.geo.checks import check_positions, warn_of_false_degrees, with_stated_crs
+from fieldblup.geo.crs import with_crs_attribute
 from fieldblup.geo.names import find, find_all, match
 from fieldblup.io import archives, formats, series
 from fieldblup.io.chunks import chunked, stamp_of

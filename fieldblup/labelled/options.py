@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from fieldblup import refusals
 from fieldblup.errors import InputError
-from fieldblup.geo.crs import system
+from fieldblup.geo.systems import system
 from fieldblup.kriging.near.search import Search
 from fieldblup.labelled.declaring import Flag, Options, Spelling, option
 from fieldblup.labelled.inputs.channels import DerivativeLike, Derivatives, OneVariable

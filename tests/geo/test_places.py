@@ -16,8 +16,11 @@ import shapely
 import xarray as xr
 
 import fieldblup as fb
-from fieldblup.geo.crs import check_positions, crs_of, system, transformed, with_crs
+from fieldblup.geo.checks import check_positions
+from fieldblup.geo.crs import crs_of, with_crs
+from fieldblup.geo.moving import transformed
 from fieldblup.geo.roles import default_along, horizontal
+from fieldblup.geo.systems import system
 from fieldblup.io.drivers.regions import read_regions
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")
@@ -216,7 +219,7 @@ def test_sound_positions_pass(data):
 def test_sound_positions_are_checked_without_pyproj():
     code = f"""
 import sys, xarray as xr
-from fieldblup.geo.crs import check_positions
+from fieldblup.geo.checks import check_positions
 axes = {{"y": ("y", [5e6], {{"units": "km"}}), "x": ("x", [5e5]), "crs": ((), 0, {UTM!r})}}
 check_positions(xr.Dataset(coords=axes))
 sys.exit("pyproj" in sys.modules)

@@ -6,8 +6,9 @@ import pytest
 import xarray as xr
 
 import fieldblup as fb
-from fieldblup.geo.crs import system, transformed
 from fieldblup.geo.longitudes import shortest_arc, unwrapped_about
+from fieldblup.geo.moving import transformed
+from fieldblup.geo.systems import system
 
 
 def moved(x, y, source, target):

@@ -15,8 +15,8 @@ import rioxarray
 import xarray as xr
 
 from fieldblup.errors import InputError, listed, warn
-from fieldblup.geo.crs import system, with_crs
-from fieldblup.geo.systems import is_undefined
+from fieldblup.geo.crs import with_crs
+from fieldblup.geo.systems import is_undefined, system
 from fieldblup.io import formats
 from fieldblup.io.options import Reading
 

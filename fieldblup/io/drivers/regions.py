@@ -12,7 +12,7 @@ import xarray as xr
 from fieldblup import atomic
 from fieldblup.errors import InputError, listed, warn
 from fieldblup.extras import require
-from fieldblup.geo.crs import cannot_be_in
+from fieldblup.geo.checks import cannot_be_in
 from fieldblup.geo.geometries import check_geometries
 from fieldblup.geo.systems import is_undefined
 from fieldblup.io.drivers import geojson

@@ -11,7 +11,7 @@ import xarray as xr
 
 from fieldblup.errors import InputError, listed
 from fieldblup.geo.axes import unwrapped
-from fieldblup.geo.crs import with_stated_crs
+from fieldblup.geo.checks import with_stated_crs
 from fieldblup.geo.frame import SOURCE, Frame
 from fieldblup.geo.links import linked
 from fieldblup.geo.names import find, match

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from fieldblup.errors import InputError
-from fieldblup.geo.crs import system
 from fieldblup.geo.points import RowPositions
+from fieldblup.geo.systems import system
 from fieldblup.io.options import Reading
 from fieldblup.io.tables.columns import SAMPLE_CELLS, Column, Table
 from fieldblup.io.tables.frames import with_position_columns

@@ -11,8 +11,9 @@ import xarray as xr
 
 from fieldblup.errors import InputError, listed
 from fieldblup.geo import points
-from fieldblup.geo.crs import is_geographic, mover, with_crs, with_crs_attribute
-from fieldblup.geo.points import has_geometry as has_geometry
+from fieldblup.geo.crs import is_geographic, with_crs, with_crs_attribute
+from fieldblup.geo.moving import mover
+from fieldblup.geo.points import has_geometry
 from fieldblup.geo.position_names import named_pair
 from fieldblup.geo.roles import horizontal
 

@@ -13,7 +13,8 @@ import xarray as xr
 
 from fieldblup import refusals
 from fieldblup.errors import InputError, listed, warn
-from fieldblup.geo.crs import check_positions, is_geographic, with_crs_attribute
+from fieldblup.geo.checks import check_positions
+from fieldblup.geo.crs import is_geographic, with_crs_attribute
 from fieldblup.geo.frame import Frame
 from fieldblup.geo.roles import comes_round, misreadings
 from fieldblup.geo.units import derivative_factor

@@ -10,8 +10,9 @@ import xarray as xr
 from fieldblup.errors import InputError, listed
 from fieldblup.geo.crs import Labelled
 from fieldblup.geo.frame import ArrayOrDataset, Frame
+from fieldblup.geo.points import has_geometry
 from fieldblup.geo.roles import default_along, horizontal, is_horizontal, is_position, is_time, is_vertical
-from fieldblup.labelled.inputs.frames import has_geometry, with_positions
+from fieldblup.labelled.inputs.frames import with_positions
 
 Target: TypeAlias = xr.DataArray | xr.Dataset | Mapping[str, object]
 TargetLike: TypeAlias = Target | pd.DataFrame | pd.Series | None

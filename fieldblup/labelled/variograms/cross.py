@@ -14,7 +14,6 @@ from fieldblup.errors import InputError, listed
 from fieldblup.fitting.pairs import MATHERON, Pairs, within
 from fieldblup.labelled.inputs.variables import observed
 from fieldblup.labelled.model import Model
-from fieldblup.model.kernels.parameters import Extent
 from fieldblup.labelled.variograms.bins import TIE, Directions, binned, check_any_pair, edges_of
 from fieldblup.labelled.variograms.residuals import Along, Residuals, default_names, names_along
 from fieldblup.labelled.variograms.table import Binned, Variogram
@@ -22,6 +21,7 @@ from fieldblup.linalg.arrays import Array
 from fieldblup.model.kernels import Coregional, Kernel, Nugget, Sum
 from fieldblup.model.kernels.coregional import Label, PerVariable, entry_of, places_of, split, variables_of
 from fieldblup.model.kernels.nugget import spelled_out
+from fieldblup.model.kernels.parameters import Extent
 from fieldblup.model.transforms import TransformLike
 from fieldblup.model.trend import TrendLike
 

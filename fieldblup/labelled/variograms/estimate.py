@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import xarray as xr
 
 from fieldblup.fitting.pairs import MATHERON, estimator_named, within
-from fieldblup.model.kernels.parameters import Extent
 from fieldblup.labelled.variograms.bins import TIE, Directions, binned, check_any_pair, edges_of
 from fieldblup.labelled.variograms.residuals import Along, Residuals
 from fieldblup.labelled.variograms.table import Variogram
+from fieldblup.model.kernels.parameters import Extent
 from fieldblup.model.transforms import TransformLike
 from fieldblup.model.trend import TrendLike
 

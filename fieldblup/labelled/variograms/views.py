@@ -10,12 +10,11 @@ import xarray as xr
 from fieldblup.errors import InputError, listed
 from fieldblup.fitting.pairs import MATHERON, Pairs, estimator_named, over_time, scattered, within
 from fieldblup.geo.roles import is_time
-from fieldblup.model.kernels.parameters import Extent
 from fieldblup.labelled.variograms.bins import TIE, bin_numbers, check_any_pair, edges_of, gathered, middles
 from fieldblup.labelled.variograms.residuals import Along, Residuals
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.regular import RegularAxis
-from fieldblup.model.kernels.parameters import whole
+from fieldblup.model.kernels.parameters import Extent, whole
 from fieldblup.model.transforms import TransformLike
 from fieldblup.model.trend import TrendLike
 
