@@ -4,8 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from fieldblup import accessor as accessor  # registers `.blup` on xarray objects
+from fieldblup.calls.auto_model import auto_model
 from fieldblup.errors import FieldblupWarning, InputError, SolverError
-from fieldblup.labelled.auto.automatic import auto_model
 from fieldblup.labelled.designs.design import Design
 from fieldblup.labelled.designs.measure import Measure
 from fieldblup.labelled.field import Field

@@ -40,7 +40,7 @@ class Feature(Enum):
     CELLS = "cell means"
     NOISE_OF_CELLS = "`include_noise` for cell means"
     CELLS_OF_SEVERAL = "a cell mean of one of several variables"
-    VARIABLE_COVARIANCE = "the `covariance` between variables"
+    VARIABLE_COVARIANCE = "`covariance`"
     AVERAGE = "an average"
     AVERAGE_OF_CELLS = "an average of cell means"
     REGIONS = "a mean over regions"

@@ -17,7 +17,7 @@ from fieldblup.geo.checks import check_positions
 from fieldblup.geo.crs import with_crs_attribute
 from fieldblup.geo.frame import Frame
 from fieldblup.geo.geometries import are_geometries
-from fieldblup.labelled.auto.automatic import auto_model, automatic_field
+from fieldblup.labelled.auto.automatic import automatic_field, automatic_model
 from fieldblup.labelled.auto.secondary import given_field
 from fieldblup.labelled.auto.series import series_field
 from fieldblup.labelled.field import Field
@@ -59,28 +59,29 @@ class Call:
         data = with_crs_attribute(_first_derivative(options.modelling) if values is None else values)
         check_positions(data)
         covariates = layers.layers_of(options.modelling.covariates, options.model)
+
+        # The targets are placed in the system of the map, into which the data are moved if it is not their own.
         mapped = frames.frame_of_map(data, target, coords, options, [covariate.name for covariate in covariates])
         targets = PlacedTargets.within(mapped, target, coords, options.placing).only(listed)
 
-        observed = mapped.moved_from or mapped
-        sampled = layers.covariates_at_observations(observed, covariates, _with_keywords(targets))
-        observed = observed.with_coords(sampled)
-        mapped = mapped.with_coords(sampled)
+        # Covariates are sampled where the data were observed, and at the targets.
+        unmoved = mapped.moved_from or mapped
+        mapped = mapped.with_coords(layers.covariates_at_observations(unmoved, covariates, _with_keywords(targets)))
         targets = replace(targets, frame=mapped).with_covariates(covariates)
 
-        frame = observed
+        # The field stays in the system of the data, and the targets are transformed; or it is on the map too.
+        observed = frame = mapped.moved_from or mapped
         if mapped.moved_from is not None and frames.is_kriged_on_map(mapped, targets.coords, options):
             frame = frames.settled_on_map(mapped, options)
             targets = replace(targets, frame=frame).on_globe()
 
-        where = targets.mask(options.predicting.where)
-        layers.warn_of_lacking(targets, covariates, where)
         options = replace(
             options,
             modelling=_placed_modelling(options, tuple(covariates), observed, frame),
-            predicting=replace(options.predicting, where=where),
+            predicting=replace(options.predicting, where=targets.mask(options.predicting.where)),
         )
         targets.options_for_field(options.predicting)  # what cannot be turned into the field's system is refused now
+        targets.check_covariates(targets.sampled, options.predicting.where)
         return cls(frame, targets, options, has_values=values is not None, may_add_time=not options.along)
 
     def chunked(self, chunks: Chunks) -> Call:
@@ -108,18 +109,7 @@ class Call:
         given = self.options.model
         modelling = self.options.modelling
         if given is None:
-            return auto_model(
-                self._values,
-                self.frame.along,
-                target=self._asked,
-                covariates=modelling.covariates,
-                derivatives=modelling.derivatives,
-                support=modelling.support,
-                derivative=self.predicting.derivative,
-                transform=modelling.transform,  # type: ignore[arg-type]
-                scale=modelling.scale,
-                secondary=modelling.secondary,
-            )
+            return automatic_model(self._values, self.frame.along, self._asked, modelling, self.predicting.derivative)
         if not given._omitted:
             return given
         data: Data = self._values

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 
 import xarray as xr
 
-from fieldblup.errors import InputError, listed, refusal, warn
+from fieldblup.errors import InputError, listed, refusal
 from fieldblup.geo.crs import grid_mappings
 from fieldblup.geo.frame import Frame, source_of
 from fieldblup.geo.points import has_geometry
@@ -17,7 +17,7 @@ from fieldblup.labelled.inputs.frames import as_data
 from fieldblup.labelled.model import Model
 from fieldblup.labelled.options import Secondary
 from fieldblup.labelled.targets.along import Target, names_in
-from fieldblup.labelled.targets.placed import Layers, PlacedTargets
+from fieldblup.labelled.targets.placed import Layers
 from fieldblup.model.kernels.coregional import Label
 from fieldblup.model.trend import Covariate, terms_of
 
@@ -118,26 +118,6 @@ def _check_observed(frame: Frame, name: str, values: xr.Variable, raster: xr.Dat
         python="Fill its gaps with `blup.fill`, or leave those observations out.",
         command="Fill its gaps (fieldblup fill), or leave those observations out.",
     )
-
-
-def warn_of_lacking(targets: PlacedTargets, layers: Layers, where: object) -> None:
-    """Count the wanted targets that have no covariate, unless that would compute a lazy one."""
-    wanted = xr.Variable((), True)
-    for mask in (targets.wanted, where):
-        if isinstance(mask, xr.DataArray) and mask.dtype == bool and mask.chunks is None:
-            wanted = wanted & mask.variable
-    for covariate in layers:
-        values = targets.coords.get(covariate.name)
-        if not isinstance(values, xr.DataArray) or values.chunks is not None or not values.isnull().any():
-            continue
-        if any(wanted.sizes.get(dim, size) != size for dim, size in values.sizes.items()):
-            continue  # the two are aligned later
-        lacking = wanted & values.variable.isnull()
-        wanted = wanted & ~lacking
-        if not wanted.any():
-            raise InputError("No target is left by the mask and the covariates. Check that they cover the targets.")
-        if lacking.any():
-            warn(f"{int(lacking.sum())} targets have no {covariate.name!r} and are left empty.")
 
 
 def secondary_in(frame: Frame, field_frame: Frame, secondary: Secondary) -> dict[Label, OneVariable]:

@@ -24,6 +24,7 @@ from fieldblup.io.sample import terrain
 from fieldblup.io.writing import check_output
 from fieldblup.labelled.options import Filling, Modelling, Placing, Predicting, Solving
 from fieldblup.labelled.targets.outputs import STANDARD_ERROR
+from fieldblup.labelled.tasks.regions import region_means
 from fieldblup.report import page
 from fieldblup.report.summary import understood
 
@@ -122,7 +123,8 @@ def _predict_regions(arguments: Arguments, path: Path, out: Path, delivery: Deli
     job = prepare(replace(arguments, where=Where()), quiet=delivery.quiet)
     coords = ranges.coordinates(arguments.where.grid, (), job.call.frame)
     predicting = arguments.options.predicting
-    result = job.field()._over_regions(regions, coords | job.covariate_grids, predicting)
+    coords |= job.covariate_grids
+    result = region_means(job.field()._conditioned, regions, coords, replace(predicting, error=True), covariance=False)
     if not predicting.error:
         result = result.drop_vars(STANDARD_ERROR.name)
     outputs.deliver_regions(result, out, delivery, _words())

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -24,6 +24,7 @@ from fieldblup.geo.frame import Frame
 from fieldblup.geo.names import match
 from fieldblup.geo.position_names import named_pair
 from fieldblup.geo.roles import horizontal
+from fieldblup.geo.sampling import at_positions
 from fieldblup.io import formats
 from fieldblup.io.observations import beside
 from fieldblup.io.observations.chosen import Observed, read_observed
@@ -61,6 +62,8 @@ class Job:
     observed: Observed
     covariates: Layers
     call: Call
+    labels: Sequence[Hashable]
+    """The columns of a file of targets that name them."""
     quiet: bool
 
     @property
@@ -117,7 +120,22 @@ def prepare(arguments: Arguments, output: formats.Format | None = None, quiet: b
 
     target = None if like is None else _bare(like, mapped, [layer.name for layer in covariates])
     call = Call.of(observed.values, target, coords, options, listed=_listed_rows(like, mapped, coords))
-    return Job(observed, rasters, call, quiet)
+    if mask is not None:
+        _check_mask(mask, where, call)
+    call.targets.check_covariates([layer.name for layer in covariates], call.options.predicting.where)
+    names = () if like is None else _names_of_targets(like, mapped)
+    return Job(observed, rasters, call, [name for name in names if name not in extras], quiet)
+
+
+def _check_mask(layer: Layer, mask: object, call: Call) -> None:
+    """In Python an array of points goes with the targets row by row, but the rows of two files need not agree."""
+    if not isinstance(mask, xr.DataArray) or set(horizontal(mask) or call.frame.along) & set(mask.dims):
+        return
+    if at_positions(mask, call.targets.positions, "The mask", classes=True) is None:
+        raise InputError(
+            f"{layer.name!r} is known only at other points than the targets. "
+            f"Give a raster of it as {layer.name}=FILE, or a --like file that has it."
+        )
 
 
 def _read_input(arguments: Arguments, options: CallOptions, extras: Sequence[str]) -> tuple[Observed, Frame]:
@@ -180,11 +198,16 @@ def _support(text: str, observed: Observed) -> tuple[str, Cells | Interval]:
     raise InputError(f"--support takes {name}=cells or {name}=interval, not {text!r}.")
 
 
+def _names_of_targets(like: xr.Dataset, mapped: Frame) -> list[Hashable]:
+    dims = {dim for name in mapped.along if name in like.coords for dim in like[name].dims}
+    texts = [name for name, coord in like.coords.variables.items() if coord.dtype.kind in "OUS"]
+    return [name for name in texts if name not in mapped.along and like[name].dims and set(like[name].dims) <= dims]
+
+
 def _bare(like: xr.Dataset, mapped: Frame, covariates: Sequence[str]) -> xr.Dataset:
     """A file of targets with no more than its positions, their names, its system and the covariates."""
     dims = {dim for name in mapped.along if name in like.coords for dim in like[name].dims}
-    names = [name for name, coord in like.coords.items() if coord.dtype.kind in "OUS" and set(coord.dims) <= dims]
-    kept = {*mapped.along, *names, *grid_mappings(like), *covariates}
+    kept = {*mapped.along, *_names_of_targets(like, mapped), *grid_mappings(like), *covariates}
     kept |= {dim for name in covariates if name in like for dim in like[name].dims if dim not in dims}
     return like.drop_vars([name for name in like.variables if name not in kept])
 

@@ -46,6 +46,8 @@ def tile_sizes(targets: PlacedTargets, side: int | None) -> dict[Hashable, int]:
 def deliver(result: xr.Dataset, job: Job, path: Path, delivery: Delivery, words: Sequence[str]) -> None:
     """Write the result and its picture."""
     dataset = job.observed.dataset
+    labels = {name: result[name].variable for name in job.labels if name in result.coords and name not in result.dims}
+    result = result.drop_vars(labels).assign_coords(labels)  # so that in a table they follow the other coordinates
     result = with_history(with_links(result, dataset), dataset.attrs, words)
     if not _is_in_map_order(result, job.observed.first.dims):
         result = in_map_order(result)

@@ -84,7 +84,7 @@ def crs_of(data: Labelled, north: str, east: str) -> CRS | None:
     has_latitudes = is_geographic(data[north])
     of_same_kind = [crs for crs in stated if (crs.is_geographic and not crs.is_derived) == has_latitudes]
     crs = (of_same_kind or stated)[0]
-    if crs.is_projected and is_latitude(data[north]):
+    if crs.is_projected and (is_latitude(data[north]) or in_degrees(data, north, east)):
         return crs.geodetic_crs
     return crs
 

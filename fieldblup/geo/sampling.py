@@ -15,6 +15,9 @@ from fieldblup.geo.frame import Frame
 from fieldblup.geo.projection import Projection
 from fieldblup.geo.roles import comes_round
 
+_BAND = "band"
+"""What rioxarray calls the dimension of a raster's bands."""
+
 
 def lies_on(layer: xr.DataArray, frame: Frame) -> bool:
     """Whether a layer has a value at each of the frame's positions as it is, once their labels are aligned."""
@@ -41,7 +44,7 @@ def at_positions(layer: xr.DataArray, frame: Frame, what: str, classes: bool = F
     """
     foreign = frame.foreign_system(layer)
     shared = frame if foreign is None else frame.without_plane()
-    layer = shared.adopted(layer, what)
+    layer = _in_slice_of(frame, shared.adopted(layer, what), what)
     if foreign is None:
         frame.check_comparable(layer, what)
         if lies_on(layer, frame):
@@ -52,18 +55,19 @@ def at_positions(layer: xr.DataArray, frame: Frame, what: str, classes: bool = F
     return _sampled(layer, _positions(frame, names, foreign, what), classes)
 
 
-def regridded(raster: xr.DataArray, frame: Frame, what: str) -> xr.DataArray:
-    """A raster in another system as one in the frame's, with as many cells; any other array under the frame's names."""
-    foreign = frame.foreign_system(raster)
-    if foreign is None or frame.projection is None or set(raster.dims) != set(foreign.names):
-        return frame.adopted(raster, what)
-    side = math.ceil(math.sqrt(raster.size))
-    axes = {
-        name: xr.Variable(name, np.linspace(float(at.min()), float(at.max()), side), at.attrs)
-        for name, at in frame.projection.positions_of(foreign).items()
-    }
-    grid = Projection(frame.projection.crs, *(xr.DataArray(axis, name=name) for name, axis in axes.items()))
-    return _sampled(raster, foreign.positions_of(grid), classes=False).assign_coords(axes)
+def _in_slice_of(frame: Frame, layer: xr.DataArray, what: str) -> xr.DataArray:
+    """A layer at the one date or level that the data have, and without the band of a raster that has only one."""
+    if layer.sizes.get(_BAND) == 1 and _BAND not in frame.data.dims:
+        layer = layer.squeeze(_BAND, drop=True)
+    for dim in layer.indexes:
+        label = frame.data.coords.get(dim)
+        if dim in frame.along or dim not in layer.dims or label is None or label.ndim:
+            continue
+        try:
+            layer = layer.sel({dim: label.values[()]}, drop=True)
+        except KeyError as error:
+            raise InputError(f"{what} lacks the data's {dim!r}, which is {label.values[()]}.") from error
+    return layer
 
 
 def _positions(frame: Frame, names: list[str], foreign: Projection | None, what: str) -> dict[str, xr.Variable]:

@@ -12,6 +12,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fieldblup import refusals
 from fieldblup.errors import InputError, listed
 from fieldblup.kriging.observations import Observations
 from fieldblup.linalg.arrays import Array
@@ -23,6 +24,7 @@ from fieldblup.model.kernels import Kernel
 from fieldblup.model.kernels.coregional import Coregional, entry_of
 from fieldblup.model.kernels.markov import Vectorised
 from fieldblup.model.trend import DEGREES, Covariate, Function, Power, Trend, TrendTerm, terms_of
+from fieldblup.refusals import Feature
 
 _LEAST_NEW = 1e-7
 """The share of a function that must be new beside the earlier ones. C holds its square, which is then near rounding."""
@@ -289,10 +291,7 @@ class Basis:
     def _drift(self, name: str, sites: Sites) -> Array:
         """The factor of each function that comes from one covariate."""
         if not sites.is_value.all() and name not in self._observed_classes:
-            raise InputError(
-                f"The derivative of the covariate {name!r} is unknown, so it cannot be combined with derivatives of "
-                "the field. Use a Function term, or leave the covariate out."
-            )
+            refusals.check(Feature.DERIVATIVE, beside={Feature.NUMERIC_COVARIATE: f"the Covariate {name!r}"})
         values = sites.covariates.get(name, np.full((1,) * len(sites.shape), np.nan))
         self._check_classes(name, values, sites)
         ones = np.ones(values.shape)

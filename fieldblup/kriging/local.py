@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fieldblup import refusals
 from fieldblup.errors import InputError
 from fieldblup.kriging.basis import Basis, TrendSpec
 from fieldblup.kriging.blup import Blue, centred, prior_variance
@@ -27,6 +28,7 @@ from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.cholesky import CURE
 from fieldblup.linalg.threads import for_each
 from fieldblup.measures.sites import Functional, Sites
+from fieldblup.refusals import Feature
 
 _SUMMED = 2000
 """Up to so many observations, the covariances of θ̂ are summed over all of them. That work grows as their square."""
@@ -59,7 +61,7 @@ class LocalBlup(Predictor):
         self.kernel = structure.kernel
         self.observations = structure.observations
         if self.observations.intervals:
-            raise InputError("`neighbours` or `radius` cannot be used with a continuous observation. Leave it out.")
+            refusals.check(Feature.CONTINUOUS, Feature.NEIGHBOURHOODS)
         self.search = search
         self.basis = Basis(trend, self.observations)
         self.columns = self.basis.columns(self.observations).values

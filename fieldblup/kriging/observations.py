@@ -17,6 +17,9 @@ from fieldblup.measures.sites import Sites, Support, concatenate
 from fieldblup.measures.supports import SupportKind
 from fieldblup.model.kernels import Kernel
 
+_SAME_VALUE = 1e-12
+"""The difference between duplicate observations, relative to the largest value, that is put down to rounding."""
+
 
 @dataclass(frozen=True, eq=False)
 class Channel:
@@ -182,6 +185,12 @@ class Observations:
         first[index[::-1]] = exact[::-1]  # the last assignment stays, so the earliest observation does
         is_repeat = first[index] != exact
         return exact[is_repeat], first[index][is_repeat]
+
+
+def values_differ(values: Array, repeats: Array, originals: Array) -> Array:
+    """For each slice and each repeated observation, whether it differs from its original by more than rounding."""
+    differences = abs(values[:, repeats] - values[:, originals])
+    return np.asarray(differences > _SAME_VALUE * abs(values).max(axis=1, keepdims=True))
 
 
 def covariance_matrix(kernel: Kernel, support: Support) -> Array:

@@ -18,7 +18,7 @@ from fieldblup.kriging.local import LocalBlup
 from fieldblup.kriging.near.distance import Metric
 from fieldblup.kriging.near.neighbours import Tree
 from fieldblup.kriging.near.search import Search
-from fieldblup.kriging.observations import Channel, Observations
+from fieldblup.kriging.observations import Channel, Observations, values_differ
 from fieldblup.kriging.predictor import Loaded, Predictor
 from fieldblup.kriging.scale.local_scale import LocalScale
 from fieldblup.kriging.solvers import Plan, Structure, choose
@@ -30,8 +30,6 @@ from fieldblup.model.kernels import Kernel
 UNREAD_NOTE = "The targets were not read in advance, so at some of them the standard error may be an upper bound."
 _MOST_CAUTIONS = 5
 """Warnings for one batch, in which every group of slices could have its own."""
-_SAME_VALUE = 1e-12
-"""The difference between duplicate observations, relative to the largest value, that is put down to rounding."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,7 +189,7 @@ def _without_repeats(group: Group, problem: Problem) -> Group:
         return group
     repeated = group.values[:, repeats]
     original = group.values[:, originals]
-    differs = abs(repeated - original) > _SAME_VALUE * abs(group.values).max(axis=1, keepdims=True)
+    differs = values_differ(group.values, repeats, originals)
     if differs.any():
         row, pair = np.argwhere(differs)[0]
         site = observations.centres.take(repeats[pair])

@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 from fieldblup import markup, refusals
 from fieldblup.errors import InputError
 from fieldblup.geo.geometries import are_geometries
-from fieldblup.geo.sampling import regridded
 from fieldblup.labelled.designs.design import Design
 from fieldblup.labelled.immutable import Immutable
 from fieldblup.labelled.inputs.channels import DerivativeLike
@@ -181,6 +180,8 @@ class Field(Immutable):
             covariance=covariance,
         )
         targets = PlacedTargets.for_layout(self._layout, target, coords, Placing.among(placing))
+        options = replace(options, where=targets.mask(where))
+        targets.check_covariates(targets.sampled, options.where)
         return targets.on_map(self._answer(*targets.for_field, targets.options_for_field(options)))
 
     def _answer(self, target: Target, coords: Mapping[str, object], options: Predicting) -> xr.Dataset:
@@ -238,7 +239,7 @@ class Field(Immutable):
         if are_geometries(weights):
             if derivative:
                 refusals.check(Feature.REGIONS, Feature.DERIVATIVE)
-            return self._over_regions(weights, coords, options, covariance)
+            return region_means(self._conditioned, weights, coords, options, covariance)
         if not isinstance(weights, xr.DataArray):
             raise InputError(
                 "`weights` must be a DataArray whose coordinates say where each weight applies, or geometries."
@@ -253,17 +254,7 @@ class Field(Immutable):
         assert isinstance(target, xr.DataArray)  # the weights, with the field's names for their dimensions
         request = targets.request(self._layout, options)
         result, notes = weighted_sum(request, self._conditioned.in_memory(), target)
-        return with_notes(self._conditioned.described(result, request, notes), targets.all_notes)
-
-    def _over_regions(
-        self, regions: object, coords: Mapping[str, object], options: Predicting, covariance: bool = False
-    ) -> xr.Dataset:
-        """`average` over geometries. A covariate's raster is first brought into the field's system."""
-        given = dict(coords)
-        for name in self._layout.covariates:
-            if isinstance(raster := given.get(name), xr.DataArray):
-                given[name] = regridded(raster, self._layout.frame, f"The covariate {name!r}")
-        return region_means(self._conditioned, regions, given, replace(options, error=True), covariance)
+        return with_notes(self._conditioned.described(result, request, notes), targets.notes)
 
     def cross_validate(
         self,

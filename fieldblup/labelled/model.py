@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import xarray as xr
 
@@ -39,8 +38,8 @@ from fieldblup.model.kernels.coregional import (
 from fieldblup.model.kernels.parameters import is_estimate, positive
 from fieldblup.model.noise import by_channel
 from fieldblup.model.specification import Specification
-from fieldblup.model.transforms import checked_transform
-from fieldblup.model.trend import Trend, check_constant, checked_trend
+from fieldblup.model.transforms import TransformLike, checked_transform
+from fieldblup.model.trend import Trend, TrendLike, check_constant, checked_trend
 from fieldblup.refusals import Feature
 
 
@@ -90,10 +89,10 @@ class Model(Immutable, Specification):
     def __init__(
         self,
         kernel: Kernel,
-        trend: Any = "constant",
+        trend: TrendLike = "constant",
         noise: NoiseLike = 0.0,
         *,
-        transform: Any = None,
+        transform: TransformLike = None,
         scale: str | None = None,
         calibration: float = 1.0,
     ) -> None:

@@ -7,7 +7,7 @@ import pyproj
 import pytest
 import shapely
 import xarray as xr
-from command_line import run
+from command_line import refused, run
 
 import fieldblup as fb
 from fieldblup.geo.crs import with_crs
@@ -150,6 +150,11 @@ def test_the_automatic_model_takes_rasters_beside_names(wells):
     assert "Covariate" in repr(fb.Model._loads(result.fieldblup_model).trend[2])
     truth = np.sin(x / 6e3) + np.cos(y / 7e3) + 30 * height_at(x, y)
     np.testing.assert_allclose(result.prediction[3:6, 3:6], truth[3:6, 3:6], atol=0.2)
+    in_utm = {"x": (("j", "i"), x), "y": (("j", "i"), y)}
+    sampled = data.assign_coords(height=height_at(data.x, data.y))
+    model = fb.auto_model(data, target=terrain, covariates={"height": terrain})
+    expected = fb.auto_model(sampled, target=in_utm, covariates="height")
+    assert model.trend == expected.trend and model.report.scores == pytest.approx(expected.report.scores, rel=0.01)
 
 
 def test_a_mask_is_sampled_in_its_own_system(wells):
@@ -250,3 +255,54 @@ def test_the_report_is_written_from_python(wells, tmp_path):
     assert page.count("<img") == 4 and "A preview of the prediction" in page
     with pytest.raises(fb.InputError, match="exists"):
         fb.write_report(field, tmp_path / "wells.html")
+
+
+def test_plain_degrees_beside_a_projected_grid_are_degrees(wells):
+    longitudes, latitudes = moved(UTM, 4326, wells.x.values, wells.y.values)
+    both = wells.assign_coords(lon=("site", longitudes), lat=("site", latitudes))
+    target = in_system(xr.DataArray(np.zeros((2, 2)), {"lat": latitudes[:2], "lon": longitudes[:2]}), 4326)
+    result = fb.Model(fb.Matern52(("lat", "lon"), length=0.2)).condition(both).predict(target)
+    np.testing.assert_allclose(result.prediction.values.diagonal(), wells[:2], atol=1e-6)
+
+
+def test_a_target_that_is_not_along_the_axes_of_to_crs_is_refused(wells):
+    with pytest.raises(fb.InputError, match="Leave `to_crs` out"):
+        MODEL.condition(wells).predict(pd.DataFrame({"lon": [12.0], "lat": [51.5]}), to_crs=UTM)
+
+
+def test_a_field_without_a_system_is_in_that_of_its_target(wells):
+    target, x, y = raster_in(UTM, 2000, 2000)
+    terrain, _, _ = raster_in(NEXT_ZONE, 16000, 2000)
+    field = DRIFT.condition(wells.assign_coords(height=height_at(wells.x, wells.y)).drop_vars("spatial_ref"))
+    np.testing.assert_allclose(field.predict(target, height=terrain).height, height_at(x, y), atol=1e-4)
+    with pytest.warns(fb.FieldblupWarning, match="3 targets have no 'height'"):
+        field.predict(target, height=target.isel(x=[0, 1]).assign_coords(x=target.x[:2] + 1))
+
+
+def test_targets_whose_own_covariate_is_missing_are_quietly_empty(wells):
+    data = wells.assign_coords(height=height_at(wells.x, wells.y))
+    sea = xr.Dataset({"height": (("y", "x"), [[np.nan]])}, {"y": [5705e3], "x": [705e3]})
+    assert data.blup.interp(sea, model=DRIFT).prediction.isnull().all()
+
+
+def test_a_raster_gives_the_date_of_the_data_and_its_only_band(wells):
+    terrain, _, _ = raster_in(UTM, 16000, 2000)
+    days = pd.date_range("2020-01-01", periods=2)
+    dated = xr.concat([terrain**2, terrain], xr.DataArray(days, dims="time", name="time")).expand_dims(band=[1])
+    day = wells.assign_coords(time=days[1])
+    results = [day.blup.interp(resolution=5000, model=DRIFT, covariates={"height": one}) for one in (dated, terrain)]
+    assert_same_values(*results)
+
+
+def test_polygons_that_hold_no_target_draw_a_warning(wells):
+    with pytest.warns(fb.FieldblupWarning, match="No target lies inside"):
+        wells.blup.interp(resolution=5000, model=MODEL, where=shapely.box(0, 0, 1, 1))
+
+
+def test_a_mask_from_the_rows_of_another_file_is_refused(wells, in_empty_folder):
+    table = wells.drop_vars("spatial_ref").to_dataframe().assign(kept=np.arange(30) % 2)
+    table.to_csv("wells.csv", index=False)
+    (table[["x", "y"]] + 50).to_csv("others.csv", index=False)
+    MODEL.save("m.json")
+    command = "predict wells.csv out.csv --var v --model m.json --like others.csv --mask kept"
+    assert "known only at other points" in refused(command)

@@ -8,7 +8,7 @@ import itertools
 import math
 from collections.abc import Iterable, Iterator
 
-from fieldblup import limits
+from fieldblup import limits, refusals
 from fieldblup.errors import InputError, listed
 from fieldblup.kriging.solvers.base import Plan, Registry, Solver
 from fieldblup.kriging.solvers.circulant import Circulant
@@ -27,6 +27,7 @@ from fieldblup.kriging.solvers.stationary import GappyGrid, StationaryGrid
 from fieldblup.kriging.solvers.structure import Structure
 from fieldblup.kriging.solvers.unmixed import Unmixed
 from fieldblup.measures.supports import SupportKind
+from fieldblup.refusals import Feature
 
 SOLVERS: tuple[type[Solver], ...] = (
     Unmixed,
@@ -114,7 +115,7 @@ def _continuous(structure: Structure, registry: Registry, name: str) -> Plan:
     """No neighbourhood can stand in for a continuous observation, so it is an error if no solver takes it."""
     along = listed(structure.observations.intervals)
     if structure.observations.noise.any():
-        raise InputError(f"A continuous observation along {along} cannot have noise. Set `noise=0`, or use points.")
+        refusals.check(Feature.NOISE, beside={Feature.CONTINUOUS: f"a continuous observation along {along}"})
     allowed = [solver for solver in registry.solvers if name in ("auto", solver.name)]
     if not any(SupportKind.INTERVALS in solver.takes for solver in allowed):
         raise InputError(f"The solver {name!r} cannot take a continuous observation along {along}. Use 'auto'.")

@@ -4,80 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from fieldblup.errors import InputError, listed, warn
+from fieldblup import refusals
+from fieldblup.errors import warn
 from fieldblup.fitting.fitter import NO_STRUCTURE
-from fieldblup.labelled.auto.describing import TargetLike
 from fieldblup.labelled.auto.maps import Candidates, Chosen, choose_alone
 from fieldblup.labelled.auto.secondary import by_name, choose_together, joint_field
 from fieldblup.labelled.field import Field
-from fieldblup.labelled.inputs.channels import Data, Derivatives
-from fieldblup.labelled.inputs.support import Support
+from fieldblup.labelled.inputs.channels import Data
 from fieldblup.labelled.model import Model
-from fieldblup.labelled.options import Covariates, Modelling, Secondary, Solving
-from fieldblup.model.transforms import Transform
+from fieldblup.labelled.options import Modelling, Solving
+from fieldblup.labelled.targets.along import TargetLike
+from fieldblup.measures.regions import Cells, Interval
+from fieldblup.refusals import Feature
 
 
-def auto_model(
+def automatic_model(
     data: Data,
-    along: str | Sequence[str] | None = None,
-    *,
-    target: TargetLike = None,
-    covariates: Covariates = (),
-    derivatives: Derivatives = None,
-    support: Support | None = None,
+    along: str | Sequence[str] | None,
+    target: TargetLike,
+    modelling: Modelling,
     derivative: str | Sequence[str] = (),
     candidates: Candidates | None = None,
-    transform: Transform | str | None = None,
-    scale: str | None = "auto",
-    secondary: Secondary | None = None,
 ) -> Model:
-    """Choose among candidate models, and fit the best. The same data always give the same model.
-
-    Each candidate is fitted by REML, and then predicts withheld observations from as far away as the targets are from
-    the data. The one with the lowest error for its number of parameters is chosen, and its variance is calibrated on
-    the same errors.
-
-    Parameters
-    ----------
-    data, derivatives, support
-        As in `Model.condition`.
-    along : str or sequence of str, optional
-        The coordinates to krige along; by default the horizontal ones. Other dimensions are a batch.
-    target : mapping, DataFrame, DataArray or Dataset, optional
-        Where predictions are wanted, as in `Field.predict`. Without it that is in the gaps, or else among the data.
-    covariates : sequence of str or Covariate
-        Coordinates that belong in the trend.
-    derivative : str or tuple of str
-        The derivative that will be predicted, which the kernel must be smooth enough for.
-    candidates : sequence or mapping of Kernel or Model, optional
-        Your own, the plainest first, in place of the built-in ones. A mapping names them. A kernel gets a constant
-        trend with the `covariates`.
-    transform : optional
-        As in `Model`, or ``"auto"`` to choose one for an amount that is never negative. A model with a transform has
-        no derivatives and no designs.
-    scale : {"auto", "local", None}
-        By default the error is scaled locally if the withheld data favour that.
-    secondary : mapping, Dataset or DataArray, optional
-        Other variables, each on its own sites. If they help to predict withheld values, the model is one of all the
-        variables, the first of which has the data's name, or ``"primary"``. If not, a warning says so.
-
-    Returns
-    -------
-    Model
-        Its `report` has each candidate's RMSE on the withheld data, and says how the variance was calibrated.
-
-    Examples
-    --------
-    >>> x = np.arange(100.0)
-    >>> data = xr.DataArray(np.sin(x / 8) + np.random.default_rng(0).normal(0, 0.2, 100), coords={"x": x})
-    >>> model = fb.auto_model(data)
-    >>> model.report.nugget_share > 0, min(model.report.scores.values()) < 0.3
-    (True, True)
-    >>> own = {"rough": fb.Exponential("x"), "smooth": fb.Gaussian("x") + fb.Nugget()}
-    >>> type(fb.auto_model(data, candidates=own).kernel.factors[0]).__name__
-    'Gaussian'
-    """
-    modelling = Modelling(derivatives, support, covariates, secondary, transform, scale)
+    """The automatic model for these targets."""
     return _choose(data, along, target, modelling, derivative, candidates).model
 
 
@@ -122,12 +71,13 @@ def _choose(
 def _refuse_with_secondary(
     modelling: Modelling, derivative: str | Sequence[str], candidates: Candidates | None
 ) -> None:
-    others: dict[str, object] = {
-        "derivatives": modelling.derivatives,
-        "support": modelling.support,
-        "derivative": derivative,
-        "candidates": candidates,
-        "scale": modelling.scale == "local",
+    supports = (modelling.support or {}).values()
+    given = {
+        Feature.OBSERVED_DERIVATIVES: modelling.derivatives,
+        Feature.OBSERVED_CELLS: any(isinstance(support, Cells) for support in supports),
+        Feature.CONTINUOUS: any(isinstance(support, Interval) for support in supports),
+        Feature.DERIVATIVE: derivative,
+        Feature.CANDIDATES: candidates,
+        Feature.LOCAL_SCALE: modelling.scale == "local",
     }
-    if refused := [name for name, value in others.items() if value]:
-        raise InputError(f"`secondary` cannot be used with {listed(refused)}. Leave one of them out.")
+    refusals.check(Feature.CHOSEN_SECONDARY, *refusals.present(given))

@@ -4,20 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from fieldblup.geo import roles
+from fieldblup.geo.position_names import LATITUDE_NAMES
 from fieldblup.labelled.inputs.channels import Data
 from fieldblup.labelled.inputs.layout import Layout
 from fieldblup.labelled.inputs.quantities import is_amount
 from fieldblup.labelled.inputs.scales import scale_for
 from fieldblup.labelled.options import AUTO, Covariates
-from fieldblup.labelled.targets.along import Target, as_target, names_in
-from fieldblup.labelled.targets.request import as_variable
+from fieldblup.labelled.targets.along import TargetLike, as_target, names_in
+from fieldblup.labelled.targets.arrays import as_variable
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.tensors import connected
 from fieldblup.measures.regions import Cells
@@ -26,8 +26,6 @@ from fieldblup.model.trend import Covariate, Trend
 from fieldblup.selection.candidates.domain import Domain
 from fieldblup.selection.candidates.transforms import Amount
 from fieldblup.selection.settings import HOLDOUT
-
-TargetLike: TypeAlias = Target | pd.DataFrame | None
 
 _WIDEST_SEAM = 1.5
 """An axis of longitudes closes if its ends are within so many of its longest steps: one step, but not two."""
@@ -85,7 +83,7 @@ def domain_of(data: xr.DataArray, names: Sequence[str]) -> Domain:
 
 
 def _is_latitude(coord: xr.DataArray) -> bool:
-    is_marked = roles.is_latitude(coord) or str(coord.name).lower() in roles.LATITUDE_NAMES
+    is_marked = roles.is_latitude(coord) or str(coord.name).lower() in LATITUDE_NAMES
     return is_marked and coord.dtype.kind in "iuf" and not (abs(coord.values) > 90).any()
 
 

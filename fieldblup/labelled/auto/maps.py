@@ -15,7 +15,6 @@ from fieldblup.errors import InputError, listed, warn
 from fieldblup.fitting.report import Fit
 from fieldblup.geo.roles import default_along
 from fieldblup.labelled.auto.describing import (
-    TargetLike,
     amount_of,
     as_covariates,
     asks_for_cells,
@@ -31,6 +30,7 @@ from fieldblup.labelled.inputs.frames import as_data
 from fieldblup.labelled.inputs.layout import Layout
 from fieldblup.labelled.model import Model
 from fieldblup.labelled.options import Modelling
+from fieldblup.labelled.targets.along import TargetLike
 from fieldblup.labelled.tasks.validation import outlier_note
 from fieldblup.linalg.threads import one_blas_thread
 from fieldblup.model.kernels import Exponential, Gaussian, Kernel

@@ -6,15 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from fieldblup.kriging.observations import Channel, Observations
+from fieldblup.kriging.observations import Channel, Observations, values_differ
 from fieldblup.kriging.stack import Group
 from fieldblup.labelled.inputs.estimation import _portions
 from fieldblup.labelled.inputs.layout import Layout
 from fieldblup.model.kernels import Kernel
 
 _NO_NOISE = np.array(0.0)
-_ROUNDING = 1e-12
-"""Values that differ by less than this share of a slice's largest are one, and conditioning merges them."""
 
 
 def has_replicates(layout: Layout, values: int, transformed: bool = True) -> bool:
@@ -52,5 +50,4 @@ def _may_repeat(layout: Layout) -> bool:
 def _repeats_differ(group: Group, kernel: Kernel) -> bool:
     exact = Observations(tuple(replace(channel, noise=_NO_NOISE) for channel in group.observations.channels))
     repeats, originals = exact.repeats(kernel)
-    differences = abs(group.values[:, repeats] - group.values[:, originals])
-    return bool((differences > _ROUNDING * abs(group.values).max(axis=1, keepdims=True)).any())
+    return bool(values_differ(group.values, repeats, originals).any())

@@ -11,7 +11,7 @@ from fieldblup.errors import InputError, listed, warn
 from fieldblup.kriging import solvers
 from fieldblup.kriging.near.search import Search
 from fieldblup.kriging.solvers.base import ENTRY
-from fieldblup.labelled.auto.describing import TargetLike, domain_of, sample_targets
+from fieldblup.labelled.auto.describing import domain_of, sample_targets
 from fieldblup.labelled.auto.maps import Chosen, choose_alone
 from fieldblup.labelled.auto.replicates import allowing_replicates, has_replicates
 from fieldblup.labelled.field import Field
@@ -20,7 +20,7 @@ from fieldblup.labelled.inputs.estimation import layout_of, sample_of
 from fieldblup.labelled.inputs.layout import Layout
 from fieldblup.labelled.model import Model
 from fieldblup.labelled.options import Modelling, Solving
-from fieldblup.labelled.targets.along import as_target
+from fieldblup.labelled.targets.along import TargetLike, as_target
 from fieldblup.linalg.threads import one_blas_thread
 from fieldblup.model.kernels import Coregional, Exponential
 from fieldblup.model.kernels.coregional import Label, places_of, variables_of
@@ -91,8 +91,9 @@ def choose_together(
             by_itself = choose_alone(array, None, None, Modelling(scale=None), candidates=simple)
             transforms[label] = by_itself.fit.model.transform
     variables = Coregional(_DIM, [first, *varying])
-    trend = {first: alone.fit.model.trend} if covariate_names(alone.fit.model.trend) else "constant"
-    blank = Model(own_structure(variables, alone.fit.model.kernel), trend, transform=transforms)
+    blank = Model(own_structure(variables, alone.fit.model.kernel)).replace(transform=transforms)
+    if covariate_names(alone.fit.model.trend):
+        blank = blank.replace(trend={first: alone.fit.model.trend})
 
     layout = layout_of(blank, {first: primary, **varying}, None, None)
     if has_replicates(layout, FITS.values):

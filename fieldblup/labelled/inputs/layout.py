@@ -309,12 +309,12 @@ class Layout:
         self._kernel = spelled_out(on_scales(model.kernel, self.scales))
         self.features = features_of(model) | self._data_features()
         for name, scale in self.covariates.items():
-            self.features[Feature.COVARIATE] = f"the covariate {name!r}"
+            self.features[Feature.COVARIATE] = f"the Covariate {name!r}"
             if scale.classes is None:
-                self.features[Feature.NUMERIC_COVARIATE] = f"the covariate {name!r}"
+                self.features[Feature.NUMERIC_COVARIATE] = f"the Covariate {name!r}"
         self.refuse()
         self.transform = transform_for(model, self.channels)
-        if not self.transform.has_mean:
+        if Feature.OPEN_POWER not in self.features and not self.transform.has_mean:
             self.features[Feature.NEGATIVE_POWER] = self.features[Feature.TRANSFORM]
         self.notes = self._data_notes + _seam_notes(model.kernel, self.scales)
         self.readers = []

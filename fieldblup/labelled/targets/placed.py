@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import xarray as xr
 
-from fieldblup.errors import InputError, refusal
+from fieldblup.errors import InputError, listed, refusal, warn
 from fieldblup.geo import grids
 from fieldblup.geo.crs import grid_mappings
 from fieldblup.geo.frame import ArrayOrDataset, Frame
 from fieldblup.geo.projection import Projection
-from fieldblup.geo.roles import is_time
+from fieldblup.geo.roles import horizontal, is_time
 from fieldblup.geo.sampling import at_positions, lies_on
 from fieldblup.labelled.inputs.layout import Layout
 from fieldblup.labelled.inputs.scales import scale_for
@@ -72,7 +72,8 @@ class PlacedTargets:
     coords: Mapping[str, object]
     wanted: xr.DataArray | None = None
     """The targets that exist, whatever the caller's mask says."""
-    notes: tuple[str, ...] = ()
+    sampled: tuple[str, ...] = ()
+    """The covariates that were sampled from a grid."""
 
     @classmethod
     def for_layout(
@@ -81,7 +82,11 @@ class PlacedTargets:
         """For a field that is conditioned already, with the covariates of its trend."""
         frame = layout.frame
         projection = system_of_map(frame, target, coords, placing)
-        targets = cls.within(frame if projection is None else frame.moved_to(projection), target, coords, placing)
+        if projection is not None:
+            frame = frame.moved_to(projection)
+        elif isinstance(target, xr.DataArray | xr.Dataset):
+            frame = frame.in_system_of(target)
+        targets = cls.within(frame, target, coords, placing)
         covariates = [term for term in terms_of(layout.model.trend) if isinstance(term, Covariate)]
         return targets.with_covariates(dict.fromkeys(covariates))
 
@@ -94,6 +99,8 @@ class PlacedTargets:
         if not isinstance(target, xr.DataArray | xr.Dataset):
             coords = {**target, **coords}
             target = {}
+        elif frame.moved_from is not None:
+            _check_on_map(frame, target, coords)
         if placing.refine:
             coords = {**grids.refined(frame, placing.refine, coords), **coords}
         if placing.resolution is not None:
@@ -109,7 +116,10 @@ class PlacedTargets:
     def positions(self) -> Frame:
         """Where the targets lie. A coordinate that is not asked for keeps its observed values."""
         asked = self.asked
-        coords: dict[Hashable, xr.Variable] = dict(self.frame.system_coords)
+        coords: dict[Hashable, xr.Variable] = {
+            name: coord for name, coord in self.frame.data.coords.variables.items() if not coord.ndim
+        }
+        coords |= self.frame.system_coords
         sizes: dict[Hashable, int] = {}
         for name in self.frame.along:
             observed = self.frame.data[name]
@@ -182,15 +192,36 @@ class PlacedTargets:
             values = None if source is None else at_positions(source, self.positions, what, covariate.categorical)
             if source is None or values is None:
                 continue
-            notes = self.notes
-            if not lies_on(source, self.positions):
-                notes = (*notes, f"{what} was sampled from its grid at the targets.")
-            return replace(self, coords={**self.coords, covariate.name: values}, notes=notes)
+            sampled = self.sampled if lies_on(source, self.positions) else (*self.sampled, covariate.name)
+            return replace(self, coords={**self.coords, covariate.name: values}, sampled=sampled)
         return None
+
+    def check_covariates(self, names: Iterable[str], where: object) -> None:
+        """Warn of the wanted targets that lack one of these covariates, and refuse if none is left."""
+        wanted = xr.Variable((), True)
+        for mask in (self.wanted, where):
+            if isinstance(mask, xr.DataArray) and mask.chunks is None:
+                wanted = wanted & mask.variable
+        for name in names:
+            values = self.coords.get(name)
+            if not isinstance(values, xr.DataArray) or values.chunks is not None:
+                continue
+            if any(wanted.sizes.get(dim, size) != size for dim, size in values.sizes.items()):
+                continue  # the two are aligned by their labels later
+            lacking = wanted & values.variable.isnull()
+            wanted = wanted & ~lacking
+            if lacking.any() and not wanted.any():
+                raise InputError("No target is left by the mask and the covariates. Check that they cover the targets.")
+            if lacking.any():
+                warn(f"{int(lacking.sum())} targets have no {name!r} and are left empty.")
 
     def mask(self, where: object) -> object:
         """The caller's mask on the targets. One on a grid of its own is sampled at the nearest cell."""
-        if not isinstance(where, xr.DataArray) or where.dtype != bool or not where.coords:
+        if not isinstance(where, xr.DataArray):
+            return where
+        if where.dtype != bool:
+            raise InputError(f"`where` must be boolean, not {where.dtype}. Compare it with something, as in mask == 1.")
+        if not where.coords:
             return where
         sampled = at_positions(where, self.positions, "`where`", classes=True)
         if sampled is None:
@@ -223,8 +254,11 @@ class PlacedTargets:
         return Request(layout, *self.for_field, self.options_for_field(options))
 
     @property
-    def all_notes(self) -> tuple[str, ...]:
-        return self.notes if self.reprojection is None else (*self.notes, self.reprojection.note)
+    def notes(self) -> list[str]:
+        notes = [f"The covariate {name!r} was sampled from its grid at the targets." for name in self.sampled]
+        if self.reprojection is not None:
+            notes.append(self.reprojection.note)
+        return notes
 
     def on_map(self, result: xr.Dataset) -> xr.Dataset:
         """The field's result, on the labels of the map."""
@@ -233,13 +267,23 @@ class PlacedTargets:
         if self.wanted is not None:
             kept = {name: array.copy(data=array.where(self.wanted).data) for name, array in result.items()}
             result = result.assign(kept)
-        return with_notes(result, self.all_notes)
+        return with_notes(result, self.notes)
 
     def array_on_map(self, result: xr.DataArray) -> xr.DataArray:
         """The same for a single array, whose own attributes hold the record."""
         if self.reprojection is not None:
             result = self.reprojection.on_map(result.to_dataset(name="values"))["values"].rename(result.name)
-        return with_notes(result, self.all_notes)
+        return with_notes(result, self.notes)
+
+
+def _check_on_map(frame: Frame, target: xr.DataArray | xr.Dataset, coords: Mapping[str, object]) -> None:
+    """Refuse a target whose positions are not along the axes of `to_crs`, and so would not be used."""
+    their_plane = horizontal(target)
+    if their_plane and not {*names_in(target), *coords} & set(frame.plane or ()):
+        raise InputError(
+            f"The target lies along {listed(their_plane)}, but the map in the system of `to_crs` along "
+            f"{listed(frame.plane or ())}. Leave `to_crs` out to get the result on the target's own labels."
+        )
 
 
 def with_notes(result: ArrayOrDataset, notes: Sequence[str]) -> ArrayOrDataset:

@@ -21,8 +21,7 @@ from fieldblup.labelled.inputs.support import AREA_NOTE, cell_probe
 from fieldblup.labelled.options import Predicting
 from fieldblup.labelled.targets.along import as_target, names_in, unused
 from fieldblup.labelled.targets.answers import GIVEN_NOISE, KEPT, KEPT_NOISE, NOISE, WHERE, Role, Targets
-from fieldblup.labelled.targets.arrays import as_variable as as_variable
-from fieldblup.labelled.targets.arrays import decoded_labels
+from fieldblup.labelled.targets.arrays import as_variable, decoded_labels
 from fieldblup.labelled.targets.outputs import outputs_for
 from fieldblup.labelled.targets.reach import reach_of, spacings
 from fieldblup.labelled.targets.regions import geometries_on
@@ -296,7 +295,10 @@ class Request:
         if are_geometries(where):
             geometries = geometries_on(where, self.layout)
             self.notes += geometries.notes
-            return geometries.contain(*(self._variables["at", name] for name in geometries.plane))
+            inside = geometries.contain(*(self._variables["at", name] for name in geometries.plane))
+            if inside.size and inside.chunks is None and not inside.any():
+                warn("No target lies inside the polygons of `where`. Check the reference systems of both.")
+            return inside
         mask = self.beside(where, "`where`")
         if mask.dtype != bool:
             raise InputError(f"`where` must be boolean, not {mask.dtype}. Compare it with something, as in mask == 1.")

@@ -11,7 +11,11 @@ from numpy.typing import ArrayLike
 
 from fieldblup import progress
 from fieldblup.errors import InputError, listed, warn
+from fieldblup.geo.axes import unwrapped
 from fieldblup.geo.geometries import Geometries, check_geometries
+from fieldblup.geo.longitudes import unwrapped_about
+from fieldblup.geo.projection import Projection
+from fieldblup.geo.roles import comes_round
 from fieldblup.kriging.regions.rules import Divider, Rule
 from fieldblup.kriging.stack import Stack
 from fieldblup.labelled.inputs.layout import Layout
@@ -101,8 +105,11 @@ def _request(
                 "each region, or give the table that column."
             )
         if isinstance(values, xr.DataArray):
-            if set(geometries.plane) <= set(values.dims):
-                by_region[name] = _covariate_means(layout, name, values, divider, shapes)
+            foreign = layout.frame.foreign_system(values)
+            if foreign is None:
+                values = layout.frame.adopted(values, f"The covariate {name!r}")
+            if set(foreign.names if foreign else geometries.plane) <= set(values.dims):
+                by_region[name] = _covariate_means(layout, name, values, foreign, divider, shapes)
             continue
         column = np.asarray(values)
         if column.ndim == 1:
@@ -135,12 +142,20 @@ def _check_coords(layout: Layout, plane: Sequence[str], coords: Mapping[str, obj
         )
 
 
-def _covariate_means(layout: Layout, name: str, grid: xr.DataArray, divider: Divider, shapes: Sequence[Shape]) -> Array:
-    """The mean of a covariate's grid over each region. A trend is linear in a covariate, so it needs no more."""
-    plane = list(divider.plane)
+def _covariate_means(
+    layout: Layout, name: str, grid: xr.DataArray, foreign: Projection | None, divider: Divider, shapes: Sequence[Shape]
+) -> Array:
+    """The mean of a covariate's grid over each region. A trend is linear in a covariate, so it needs no more.
+
+    Each node of a region takes the nearest cell, in the grid's own system if that is a `foreign` one.
+    """
+    plane = list(divider.plane if foreign is None else foreign.names)
     if grid.ndim != 2 or layout.covariates[name].classes is not None:
         raise InputError(f"A grid of {name!r} must hold numbers along {listed(plane)} alone. Give it by region.")
-    grid = grid.assign_coords({dim: layout.scales[dim].positions(grid[dim]) for dim in plane})
+    if foreign is None:
+        grid = grid.assign_coords({dim: layout.scales[dim].positions(grid[dim]) for dim in plane})
+    else:
+        grid = grid.assign_coords({dim: (dim, unwrapped(grid[dim]), grid[dim].attrs) for dim in plane})
     grid = grid.drop_duplicates(plane).sortby(plane).transpose(*plane)
     cells = grid.values
     means = []
@@ -148,12 +163,15 @@ def _covariate_means(layout: Layout, name: str, grid: xr.DataArray, divider: Div
         rule = divider(shape)
         used = rule.weights[0] > 0
         weights = rule.weights[0][used]
+        positions = {dim: np.broadcast_to(rule.sites[dim].at, used.shape)[used] for dim in divider.plane}
+        if foreign is not None:
+            positions = _in_system_of(grid, foreign, positions, layout)
         nearest = []
         for dim in plane:
             centres = grid[dim].values
-            nodes = np.broadcast_to(rule.sites[dim].at, used.shape)[used]
+            nodes = positions[dim]
             step = np.diff(centres).max(initial=0.0)
-            is_outside = (nodes < centres[0] - step) | (nodes > centres[-1] + step)
+            is_outside = ~((nodes >= centres[0] - step) & (nodes <= centres[-1] + step))
             if weights[is_outside].sum() > _MOST_UNCOVERED:
                 raise InputError(f"The grid of {name!r} does not cover region number {number}.")
             nearest.append(np.searchsorted((centres[1:] + centres[:-1]) / 2, nodes))
@@ -165,6 +183,24 @@ def _covariate_means(layout: Layout, name: str, grid: xr.DataArray, divider: Div
             )
         means.append(np.average(values[~is_gap], weights=weights[~is_gap]))
     return np.array(means)
+
+
+def _in_system_of(
+    grid: xr.DataArray, foreign: Projection, positions: Mapping[str, Array], layout: Layout
+) -> dict[str, Array]:
+    """The engine's positions on the axes of a grid in another system."""
+    ours = layout.frame.projection
+    assert ours is not None  # or no other system would be foreign to it
+    north, east = (
+        xr.DataArray(positions[name] + layout.scales[name].offset, name=name, attrs=layout.template[name].attrs)
+        for name in ours.names
+    )
+    moved = {name: at.values for name, at in foreign.positions_of(Projection(ours.crs, north, east)).items()}
+    longitudes = grid[foreign.names[1]]
+    if comes_round(longitudes):
+        middle = float(longitudes.min() + longitudes.max()) / 2
+        moved[foreign.names[1]] = unwrapped_about(moved[foreign.names[1]], middle)
+    return moved
 
 
 def _points(request: Request) -> Sites:

@@ -58,7 +58,7 @@ class CrossVariogram(Binned):
         labels = list(self._transforms)
         codes = [variables.code(label, "The cross-variogram") for label in labels]
         if not isinstance(model, Model):
-            model = Model(kernel, transform=self._transforms)
+            model = Model(kernel).replace(transform=self._transforms)
         model._check_complete()
         transforms = _transforms_of(model, labels)
         if transforms != self._transforms:
