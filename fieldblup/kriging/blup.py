@@ -7,19 +7,17 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from fieldblup import limits
 from fieldblup.errors import InputError, SolverError
 from fieldblup.kriging import mse
 from fieldblup.kriging.axes.interval import check_continuous
 from fieldblup.kriging.basis import Basis, TrendSpec, kernel_sections
 from fieldblup.kriging.constraints import Constraints, constraints_on
-from fieldblup.kriging.operators.transfer import Transfer
 from fieldblup.kriging.predictor import Loaded, Predictor
 from fieldblup.kriging.prepared import Prepared
 from fieldblup.kriging.solvers import Plan, Structure
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.cholesky import CURE
-from fieldblup.linalg.tensors import CACHED, Product, blocks, matmul, multiplied, spanned
+from fieldblup.linalg.tensors import CACHED, Product, blocks, matmul, multiplied
 from fieldblup.linalg.threads import one_blas_thread
 from fieldblup.measures.sites import Sites
 
@@ -101,12 +99,6 @@ def centred(predictor: Predictor, values: Array) -> Array:
     if not predictor.basis.has_known_mean:
         return values
     return np.asarray(values - predictor.basis.observed_known_mean(predictor.observations))
-
-
-def prior_variance(predictor: Predictor, target: Sites, weights: Array) -> float:
-    """The variance of a weighted sum of targets before any observation."""
-    with_sum = Transfer(predictor.kernel, target, target)(weights[None])[0]
-    return float((with_sum * weights).sum())
 
 
 class Blup(Predictor):
@@ -241,53 +233,3 @@ class Blup(Predictor):
         for run in blocks(b.size, max(a.size, self.observations.size)):
             covariance[:, run] -= multiplied(self._section_integrals(b.take(run), a)).T
         return covariance
-
-    def average_error(self, target: Sites, weights: Array) -> float:
-        """The root of LL′K − ∫LK dζ + cᵀDc for L = Σ wᵢLᵢ."""
-        weights = np.broadcast_to(weights, target.shape)
-        if self.observations.intervals:
-            explained, kriged_trend = self._continuous_integrals(target, weights)
-        else:
-            explained, kriged_trend = self._discrete_integrals(target, weights)
-        c = _weighted(self.basis.product(target), weights) - kriged_trend
-        variance = prior_variance(self, target, weights) - explained + c @ self.blue.covariance @ c
-        return float(np.sqrt(max(variance, 0.0)))
-
-    def _covariance_with_sum(self, target: Sites, weights: Array) -> Array:
-        """LK, as one row over the observations. A solver that gains from grids has it on the whole grid first."""
-        channels = self.observations.channels
-        if self.pointwise:
-            parts = [Transfer(self.kernel, target, channel.compact)(weights[None]) for channel in channels]
-            return np.hstack([part.reshape(1, -1) for part in parts])
-        on_grids = [Transfer(self.kernel, target, channel.sites)(weights[None]) for channel in channels]
-        return self.observations.vector(on_grids)
-
-    def _discrete_integrals(self, target: Sites, weights: Array) -> tuple[float, Array]:
-        """∫LK dζ and ∫f dζ: the simple kriging of the functions LK and f, taken as data."""
-        rows = np.concatenate([self._covariance_with_sum(target, weights), self.columns.values])
-        used = weights != 0
-        kriged, _ = self.predict(self._without_trend(self.solver.prepare(rows)), target, error=False, where=used)
-        sums = _weighted([np.where(used, kriged - self.basis.known_mean(target), 0.0)], weights)
-        return sums[0], sums[1:]
-
-    def _continuous_integrals(self, target: Sites, weights: Array) -> tuple[float, Array]:
-        """The same from the functions themselves, since samples of them would not be exact."""
-        used = np.flatnonzero(weights)
-        flat = target.flat()
-        explained = 0.0
-        for run in blocks(len(used), max(target.shape)):
-            integrals = self._section_integrals(flat.take(used[run]), target)
-            explained += float(weights.flat[used[run]] @ _weighted(integrals, weights))
-        if self._functions is None:
-            return explained, np.zeros(0)
-        return explained, _weighted(self._integrals(self._functions, target), weights)
-
-
-def _weighted(product: Product, weights: Array) -> Array:
-    """Σ weights × each row of a product, without multiplying it out."""
-    row_dim = weights.ndim
-    operands: list[Array | list[int]] = [list(range(weights.ndim))]
-    for factor in product:
-        dims = sorted(spanned(factor.shape[1:]))
-        operands += [factor.reshape(len(factor), *(weights.shape[dim] for dim in dims)), [row_dim, *dims]]
-    return np.asarray(np.einsum(weights, *operands, [row_dim], optimize=("greedy", 4 * limits.BLOCK)))

@@ -15,7 +15,7 @@ import numpy as np
 from fieldblup import refusals
 from fieldblup.errors import InputError
 from fieldblup.kriging.basis import Basis, TrendSpec
-from fieldblup.kriging.blup import Blue, centred, prior_variance
+from fieldblup.kriging.blup import Blue, centred
 from fieldblup.kriging.near.neighbourhoods import Neighbourhoods, runs
 from fieldblup.kriging.near.neighbours import compact_order, embed
 from fieldblup.kriging.near.search import DEFAULT_NEIGHBOURS, Search, finder
@@ -253,16 +253,6 @@ class LocalBlup(Predictor):
             if local.missed.any():
                 total += local.missed @ weights[run] @ self.blue.weights
         return total
-
-    def average_error(self, target: Sites, weights: Array) -> float:
-        combined = self.combined_weights(target.flat(), weights.ravel())
-        used = np.flatnonzero(combined)
-        sites = self.observations.sites.take(used)
-        of_target = prior_variance(self, target, weights)
-        of_prediction = prior_variance(self, sites, combined[used])
-        of_noise = (self.observations.noise * combined**2).sum()
-        between = combined[used] @ Transfer(self.kernel, target, sites)(weights[None])[0]
-        return float(np.sqrt(max(of_target - 2 * between + of_prediction + of_noise, 0.0)))
 
 
 def _orthonormalise(basis: Array, at_target: Array) -> None:

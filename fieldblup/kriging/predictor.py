@@ -69,10 +69,6 @@ class Predictor(ABC):
         """θ̂ for each slice, and its covariance D."""
 
     @abstractmethod
-    def average_error(self, target: Sites, weights: Array) -> float:
-        """The standard error of a weighted sum of targets."""
-
-    @abstractmethod
     def _tile(self, slices: Loaded, target: Sites, error: bool, where: Array | None, /) -> tuple[Array, Array | None]:
         """`predict` for targets that fit the budget."""
 

@@ -1,8 +1,4 @@
-"""Weighted sums of a field, on labels.
-
-The error comes from `Predictor.average_error`, which predicts at the points. The way through K⁻¹k, which regions take,
-loses the digits of a small error under a smooth product kernel without noise.
-"""
+"""Weighted sums of a field, on labels."""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from functools import partial
@@ -12,6 +8,7 @@ import xarray as xr
 
 from fieldblup.errors import InputError, listed
 from fieldblup.kriging.predictor import Loaded, Predictor
+from fieldblup.kriging.regions.means import error_of_sum
 from fieldblup.kriging.stack import Stack
 from fieldblup.labelled.inputs.channels import by_slice, spread
 from fieldblup.labelled.targets.request import Request
@@ -99,9 +96,9 @@ def _linear_sum(predictor: Predictor, data: Loaded, terms: Sites, weights: Array
     weighted = np.where(weights != 0, values * weights, 0.0)
     mean = weighted.reshape(len(values), -1).sum(axis=1)
     if factors[0].size == 1:  # all slices share the error, up to a factor
-        error = factors.ravel() * predictor.average_error(terms, weights)
+        error = factors.ravel() * error_of_sum(predictor, terms, weights)
     else:
-        error = np.array([predictor.average_error(terms, weights * factor) for factor in factors])
+        error = np.array([error_of_sum(predictor, terms, weights * factor) for factor in factors])
     return Distribution(Identity(), mean, np.broadcast_to(error, mean.shape))
 
 
@@ -112,7 +109,7 @@ def _transformed_sum(
     values, point_errors = predictor.predict(data, terms, error=True, where=weights != 0)
     assert point_errors is not None
     drawn_errors = sums.Errors(predictor, terms, weights)
-    linear_error = partial(predictor.average_error, terms)
+    linear_error = partial(error_of_sum, predictor, terms)
     mean, error, draws = drawn_errors.summed(transform, values, point_errors, factors, linear_error)
     return Sampled((mean, error), draws), drawn_errors.notes
 
