@@ -13,7 +13,7 @@ from fieldblup.labelled.auto.automatic import automatic_model
 from fieldblup.labelled.auto.maps import Candidates
 from fieldblup.labelled.inputs.channels import Data, DerivativeLike, Derivatives
 from fieldblup.labelled.inputs.frames import as_data
-from fieldblup.labelled.inputs.support import Support
+from fieldblup.labelled.inputs.support import SupportLike
 from fieldblup.labelled.model import Model
 from fieldblup.labelled.options import Covariates, Modelling, Placing, Secondary
 from fieldblup.labelled.targets.along import TargetLike, asked_of
@@ -28,7 +28,7 @@ def auto_model(
     target: TargetLike = None,
     covariates: Covariates = (),
     derivatives: Derivatives = None,
-    support: Support | None = None,
+    support: SupportLike | None = None,
     derivative: DerivativeLike = (),
     candidates: Candidates | None = None,
     transform: TransformLike = None,

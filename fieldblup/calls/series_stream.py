@@ -115,7 +115,7 @@ def _streamed_along(layout: Layout) -> str | None:
         return None
     if list(layout.channels) != [()] or any(layout.supports.values()) or not isinstance(layout.model.noise, float):
         return None
-    if not kernel.nugget + layout.plain_noise[0] or layout.template[kernel.time].ndim != 1:
+    if not kernel.nugget + layout.first_noise[0] or layout.template[kernel.time].ndim != 1:
         return None
     sites = layout.sites[0]
     times = sites[kernel.time].at

@@ -21,7 +21,6 @@ from fieldblup.io.drivers.regions import write_regions
 from fieldblup.io.options import Reading, Writing
 from fieldblup.labelled.targets.outputs import PREDICTION, STANDARD_ERROR
 from fieldblup.labelled.targets.placed import PlacedTargets
-from fieldblup.labelled.tasks.regions import DIM
 
 _TILE_CELLS = 2**20
 """A tile's outputs then take 8 MB each, and its work outweighs Dask's cost for a task."""
@@ -82,7 +81,7 @@ def deliver_regions(result: xr.Dataset, path: Path, delivery: Delivery, words: S
         result = _in_single_precision(result)
     write_regions(result, path, Writing(delivery.overwrite))
     if not delivery.quiet:
-        _summarise(result, path, f"{result.sizes[DIM]:,} regions")
+        _summarise(result, path, f"{result.sizes[REGION]:,} regions")
 
 
 def _is_in_map_order(result: xr.Dataset, input_dims: Sequence[Hashable]) -> bool:

@@ -31,7 +31,7 @@ from fieldblup.fitting.search import Minimum, first_guess, search
 from fieldblup.fitting.vecchia import VecchiaLikelihood
 from fieldblup.kriging.basis import Basis, TrendSpec
 from fieldblup.kriging.near.conditionals import Conditionals
-from fieldblup.kriging.near.terms import Grid, vecchia_terms
+from fieldblup.kriging.near.terms import GridTerms, vecchia_terms
 from fieldblup.kriging.stack import Group
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.cholesky import CURE
@@ -236,7 +236,7 @@ class Fitter:
         ratios = [before[name] / after[name] for name in before if math.isfinite(before[name] * after[name])]
         if max(ratios, default=1) <= _ANISOTROPY * min(ratios, default=1):
             return False
-        return Grid.of(self.window.groups[0].observations, kernel) is None
+        return GridTerms.of(self.window.groups[0].observations, kernel) is None
 
     def _forget_neighbours(self) -> None:
         self.metric = None

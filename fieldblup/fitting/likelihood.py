@@ -18,7 +18,7 @@ from fieldblup import limits
 from fieldblup.errors import InputError, SolverError
 from fieldblup.fitting.sample import with_noise
 from fieldblup.kriging.basis import Basis, TrendSpec
-from fieldblup.kriging.near.conditionals import Noise
+from fieldblup.kriging.near.conditionals import NoiseVariances
 from fieldblup.kriging.observations import Observations
 from fieldblup.kriging.solvers import Solver, Structure, choose
 from fieldblup.kriging.stack import Group
@@ -101,11 +101,11 @@ class ApproximateLikelihood(Protocol):
     def count(self) -> float:
         """The `count` of its deviances."""
 
-    def __call__(self, kernel: Kernel, noise: Noise) -> Deviance:
+    def __call__(self, kernel: Kernel, noise: NoiseVariances) -> Deviance:
         """It raises LinAlgError where the covariance is singular."""
 
     def derivatives(
-        self, kernel: Kernel, noise: Noise, scale: float, others: Sequence[tuple[Kernel, Noise]]
+        self, kernel: Kernel, noise: NoiseVariances, scale: float, others: Sequence[tuple[Kernel, NoiseVariances]]
     ) -> DevianceDerivatives:
         """Towards some nearby kernels and noises, with all variances multiplied by the scale."""
 
@@ -167,10 +167,10 @@ class ExactLikelihood:
         self._structures: dict[Detrended, Structure] = {}
         self._shared: Cache[object] = Cache(limits.KEPT_BYTES // 16)
 
-    def __call__(self, kernel: Kernel, noise: Noise) -> Deviance:
+    def __call__(self, kernel: Kernel, noise: NoiseVariances) -> Deviance:
         return sum((self._of_group(group, kernel, noise) for group in self._data), Deviance())
 
-    def _structure(self, group: Detrended, kernel: Kernel, noise: Noise) -> Structure:
+    def _structure(self, group: Detrended, kernel: Kernel, noise: NoiseVariances) -> Structure:
         """While the noise stays, so does a group's structure: its lattices depend on the observations alone."""
         if noise or group not in self._structures:
             observations = group.observations if group.random.all() else group.observations.keeping(group.random)
@@ -178,7 +178,7 @@ class ExactLikelihood:
         self._structures[group].kernel = kernel
         return self._structures[group]
 
-    def _of_group(self, group: Detrended, kernel: Kernel, noise: Noise) -> Deviance:
+    def _of_group(self, group: Detrended, kernel: Kernel, noise: NoiseVariances) -> Deviance:
         plan = choose(self._structure(group, kernel, noise), likelihood=True)
         solver = None if plan is None else plan.build()
         log_determinant = None if solver is None else solver.log_determinant

@@ -52,5 +52,5 @@ def roughness_by_variable(sample: Sample, variables: Coregional) -> list[float]:
             f"{variables.labels[int(squares.argmin())]!r} does not vary, so its covariances cannot be fitted. Leave "
             "that variable out."
         )
-    steps = max(along.extent / along.spacing for name, along in sample.reach.items() if name != variables.name)
+    steps = max(along.extent / along.spacing for name, along in sample.spread.items() if name != variables.name)
     return [float(semivariance) for semivariance in squares / counts / math.sqrt(max(steps, 1.0))]

@@ -12,7 +12,7 @@ from fieldblup.errors import SolverError
 from fieldblup.fitting.likelihood import ApproximateLikelihood, Deviance, ExactLikelihood
 from fieldblup.fitting.parameters import M, Parameters
 from fieldblup.fitting.sample import Sample
-from fieldblup.kriging.near.conditionals import Noise
+from fieldblup.kriging.near.conditionals import NoiseVariances
 from fieldblup.linalg.arrays import Array
 from fieldblup.model.kernels import Kernel
 
@@ -54,9 +54,9 @@ class Objective(Generic[M]):
     """The precision of a normal prior, around their starts, on the lengths, angles and shapes."""
     exact: ExactLikelihood | None = None
     _deviances: dict[bytes, Deviance | None] = field(default_factory=dict, init=False)
-    _models: dict[bytes, tuple[Kernel, Noise]] = field(default_factory=dict, init=False)
+    _models: dict[bytes, tuple[Kernel, NoiseVariances]] = field(default_factory=dict, init=False)
 
-    def model(self, vector: Array) -> tuple[Kernel, Noise]:
+    def model(self, vector: Array) -> tuple[Kernel, NoiseVariances]:
         """The engine's kernel and noise. One vector always gives the same objects, by which likelihoods know it."""
         key = vector.tobytes()
         if key not in self._models:

@@ -12,7 +12,7 @@ from typing import Generic, Literal, TypeAlias, TypeVar
 import numpy as np
 
 from fieldblup.fitting import matrices
-from fieldblup.fitting.sample import Reach, Sample
+from fieldblup.fitting.sample import Sample, Spread
 from fieldblup.kriging.near.conditionals import Derivative, NoiseKey, Variable
 from fieldblup.linalg.arrays import Array
 from fieldblup.model.kernels import Factor, Kernel, PowerLaw, Stationary, Sum, Term
@@ -91,8 +91,8 @@ class Shapes:
     is well defined for a circle, and does not depend on the coordinates' units.
     """
 
-    def __init__(self, kernel: Kernel, reach: Mapping[str, Reach], bounds: Bounds) -> None:
-        self._reach = reach
+    def __init__(self, kernel: Kernel, spread: Mapping[str, Spread], bounds: Bounds) -> None:
+        self._reach = spread
         self._bounds = bounds
         self._ties = kernel.ties
         self._factors = {place: self._with_own_lengths(kernel.factors[place]) for place in self._ties}
@@ -220,7 +220,7 @@ class Parameters(Generic[M]):
         self.model = model
         self._sample = sample
         self._variables = variables_of(model.kernel)
-        self._shapes = Shapes(model.kernel, sample.reach, bounds)
+        self._shapes = Shapes(model.kernel, sample.spread, bounds)
         self._matrices: dict[tuple[float, ...], Factor] = {}
         self._sizes: dict[int, tuple[Factor, float]] = {}
 
@@ -283,7 +283,7 @@ class Parameters(Generic[M]):
 
     def _of_channel(self, channel: Derivative, otherwise: float) -> float:
         """The semivariance in a channel's own units."""
-        spacings = (self._sample.reach[name].spacing for name in channel)
+        spacings = (self._sample.spread[name].spacing for name in channel)
         return self._sample.roughness.get(channel, otherwise) / math.prod(spacings) ** 2
 
     def _open_matrices(self, semivariances: Sequence[float]) -> dict[tuple[Hashable, ...], Unknown]:
@@ -401,7 +401,7 @@ class Parameters(Generic[M]):
     def _measured(self, factor: Factor) -> float:
         """The semivariance of a stationary factor at the data's spacing, and the mean variance of any other."""
         if isinstance(factor, Stationary):
-            lags = [self._sample.reach[name].spacing / factor.length_along(name) for name in factor.names]
+            lags = [self._sample.spread[name].spacing / factor.length_along(name) for name in factor.names]
             lag = math.hypot(*lags) / math.sqrt(len(lags))
             if isinstance(factor, PowerLaw):  # Its lag may be so small that 1 − ρ would cancel.
                 return float(lag**factor.exponent)

@@ -13,7 +13,7 @@ import pandas as pd
 from fieldblup import markup
 from fieldblup.fitting.matrices import has_open_matrix, pairs
 from fieldblup.fitting.parameters import M, is_structured
-from fieldblup.kriging.near.conditionals import Noise, Variable
+from fieldblup.kriging.near.conditionals import NoiseVariances, Variable
 from fieldblup.model.kernels import Factor, Kernel, Stationary, Sum, Term
 from fieldblup.model.kernels.coregional import variables_of
 from fieldblup.model.kernels.parameters import Duration, is_estimate
@@ -129,7 +129,7 @@ class EngineModel(NamedTuple):
     """A fitted covariance, in the engine's form."""
 
     kernel: Kernel
-    noise: Noise
+    noise: NoiseVariances
     scale: float
     """The factor on both that makes them the model's."""
 

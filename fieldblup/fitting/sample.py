@@ -13,7 +13,7 @@ from fieldblup.errors import InputError, warn
 from fieldblup.fitting.windows import STRETCHES, UNLIKE, blocks_of, windowed
 from fieldblup.kriging.basis import TrendSpec
 from fieldblup.kriging.lattice import in_use
-from fieldblup.kriging.near.conditionals import Derivative, Noise, Variable, derivative_of
+from fieldblup.kriging.near.conditionals import Derivative, NoiseVariances, Variable, derivative_of
 from fieldblup.kriging.observations import Channel, Observations
 from fieldblup.kriging.stack import Group
 from fieldblup.linalg.arrays import Array
@@ -26,7 +26,7 @@ _UNLIKE_SLICES = 5
 """The ratio between the rougher and the smoother slices beyond which a note says that they share one variance."""
 
 
-def with_noise(observations: Observations, noise: Noise) -> Observations:
+def with_noise(observations: Observations, noise: NoiseVariances) -> Observations:
     """The observations with other noise in some channels, or for each variable."""
     if not noise:
         return observations
@@ -60,7 +60,7 @@ def drawn(portions: Iterable[Sequence[Group]], values: int) -> list[Group]:
 
 
 @dataclass(frozen=True)
-class Reach:
+class Spread:
     """The distances along a coordinate that the data can tell something about."""
 
     spacing: float
@@ -103,7 +103,7 @@ class Sample:
         return replace(self, groups=[replace(group, values=values_of(group)) for group in self.groups])
 
     @cached_property
-    def reach(self) -> dict[str, Reach]:
+    def spread(self) -> dict[str, Spread]:
         """On an axis the spacing is the usual step; among scattered points, that of an even spread."""
         channels = [channel for group in self.groups for channel in group.observations.channels]
         largest = max(channels, key=lambda channel: channel.size)
@@ -117,7 +117,7 @@ class Sample:
                     spacing = float(np.median(np.diff(at)))
                 else:
                     spacing = extent / max(count ** (1 / len(block)) - 1, 1)
-                by_coordinate[name] = Reach(spacing, extent, name in self.times)
+                by_coordinate[name] = Spread(spacing, extent, name in self.times)
         return by_coordinate
 
     @cached_property
@@ -127,7 +127,7 @@ class Sample:
         A derivative tells it directly. For the values, the variogram is taken to rise linearly to their variance at a
         length halfway between the spacing and the extent, on a logarithmic scale.
         """
-        length_in_steps = math.sqrt(max(along.extent / along.spacing for along in self.reach.values()))
+        length_in_steps = math.sqrt(max(along.extent / along.spacing for along in self.spread.values()))
         by_channel: dict[Derivative, float] = {}
         for group in self.groups:
             for channel, values in _by_channel(group):
@@ -136,7 +136,7 @@ class Sample:
                     continue
                 mean_square = (values * values).mean()
                 if derivative:
-                    semivariance = mean_square * math.prod(self.reach[name].spacing for name in derivative) ** 2
+                    semivariance = mean_square * math.prod(self.spread[name].spacing for name in derivative) ** 2
                 else:
                     semivariance = values.var(axis=1).mean() / length_in_steps
                 by_channel[derivative] = float(semivariance or mean_square or 1.0)

@@ -22,11 +22,11 @@ from fieldblup.fitting.parameters import Bounds, M, Parameters
 from fieldblup.fitting.report import Fit
 from fieldblup.fitting.sample import Sample
 from fieldblup.fitting.search import search
-from fieldblup.kriging.near.conditionals import Noise
+from fieldblup.kriging.near.conditionals import NoiseVariances
 from fieldblup.kriging.near.neighbours import embed
 from fieldblup.kriging.series.kernel import SeriesKernel
 from fieldblup.kriging.series.windows import surrounded
-from fieldblup.kriging.solvers.series import Record
+from fieldblup.kriging.solvers.series import SeriesLayout
 from fieldblup.linalg.arrays import Array
 from fieldblup.model.kernels import Factor, Kernel, Nugget
 
@@ -46,7 +46,7 @@ class Blocks:
     sites: Array
 
     @classmethod
-    def drawn(cls, record: Record, count: int, values: int, periods: Sequence[float]) -> Blocks:
+    def drawn(cls, record: SeriesLayout, count: int, values: int, periods: Sequence[float]) -> Blocks:
         """Each holds about so many values, around one of them. It also holds that one's times in other cycles."""
         rng = np.random.default_rng(0)
         times = record.times[record.kernel.time].at
@@ -149,7 +149,7 @@ class BlockLikelihood:
 
     share = 1.0
 
-    def __init__(self, record: Record, grid: Array, blocks: Blocks) -> None:
+    def __init__(self, record: SeriesLayout, grid: Array, blocks: Blocks) -> None:
         self._time = record.kernel.time
         self._pairs_of_times = record.times.take(blocks.steps[:, :, None]), record.times.take(blocks.steps[:, None])
         self._pairs_of_sites = record.sites.take(blocks.sites[:, :, None]), record.sites.take(blocks.sites[:, None])
@@ -190,7 +190,7 @@ class BlockLikelihood:
             self._latest = kernel, lowers
         return self._latest[1]
 
-    def __call__(self, kernel: Kernel, noise: Noise) -> Deviance:
+    def __call__(self, kernel: Kernel, noise: NoiseVariances) -> Deviance:
         total = Deviance()
         for block, lower in zip(self._blocks, self._lower_factors(kernel), strict=True):
             white = scipy.linalg.blas.dtrsv(lower, block.values, lower=True)
@@ -200,7 +200,7 @@ class BlockLikelihood:
         return total
 
     def derivatives(
-        self, kernel: Kernel, noise: Noise, scale: float, others: Sequence[tuple[Kernel, Noise]]
+        self, kernel: Kernel, noise: NoiseVariances, scale: float, others: Sequence[tuple[Kernel, NoiseVariances]]
     ) -> DevianceDerivatives:
         """Towards some nearby kernels."""
         of_all = self._matrices(kernel)

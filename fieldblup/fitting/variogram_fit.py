@@ -8,7 +8,7 @@ import scipy
 
 from fieldblup.errors import InputError, listed, warn
 from fieldblup.fitting.parameters import Bounds, Shapes, Unknown, is_structured
-from fieldblup.fitting.sample import Reach
+from fieldblup.fitting.sample import Spread
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.sites import Sites
 from fieldblup.model.kernels import Kernel, Stationary, Sum, Term
@@ -38,11 +38,11 @@ def _with_shapes(kernel: Kernel, shapes: Shapes, vector: Array) -> Kernel:
     return Sum(Term(term.variance, tuple(next(factors) for _ in term.factors)) for term in kernel.terms)
 
 
-def _spanned(kernel: Kernel, distances: Array, timed: bool) -> Mapping[str, Reach]:
+def _spanned(kernel: Kernel, distances: Array, timed: bool) -> Mapping[str, Spread]:
     """The shortest and the longest distance, in each coordinate's units. On the sphere those are degrees."""
     on_sphere = any(isinstance(factor, Stationary) and factor.sphere for factor in kernel.factors)
     unit = math.radians(EARTH_RADIUS) if on_sphere else 1.0
-    return dict.fromkeys(kernel.coordinates, Reach(distances.min() / unit, distances.max() / unit, timed))
+    return dict.fromkeys(kernel.coordinates, Spread(distances.min() / unit, distances.max() / unit, timed))
 
 
 def fitted(kernel: Kernel, lags: Sites, distances: Array, sample: Array, weights: Array, timed: bool) -> Kernel:

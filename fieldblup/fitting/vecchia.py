@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from fieldblup.fitting.likelihood import Detrended, Deviance, DevianceDerivatives, deviance_of
-from fieldblup.kriging.near.conditionals import Conditionals, Noise, Whitening
+from fieldblup.kriging.near.conditionals import Conditionals, NoiseVariances, Whitening
 from fieldblup.kriging.near.pair_table import SitePairs
 from fieldblup.kriging.near.terms import Terms
 from fieldblup.linalg.arrays import Array
@@ -27,7 +27,7 @@ _WELL_CONDITIONED = 1e8
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class TermRows:
     """The data of some conditionals, with a row for each term and slice, in the order of the systems."""
 
     values: Array
@@ -36,7 +36,7 @@ class Rows:
     slice: Array
 
     @classmethod
-    def of(cls, conditionals: Conditionals, data: Sequence[Detrended], condensed: bool) -> Rows:
+    def of(cls, conditionals: Conditionals, data: Sequence[Detrended], condensed: bool) -> TermRows:
         """`condensed` rows are weighted, and have the same sums of products as the terms, but may be far fewer."""
         functions = max(len(group.functions) for group in data)
         values = []
@@ -113,7 +113,7 @@ class _Whitened:
     """The data under one kernel and noise."""
 
     kernel: Kernel
-    noise: Noise
+    noise: NoiseVariances
     whitening: Whitening
     rows: Array
     grams: Array
@@ -126,7 +126,7 @@ class VecchiaLikelihood:
         self.conditionals = conditionals
         self.data = data
         self._restricted = restricted
-        self._rows = Rows.of(conditionals, data, condensed=True)
+        self._rows = TermRows.of(conditionals, data, condensed=True)
         self._first_rows = np.flatnonzero(np.diff(self._rows.system, prepend=-1))
         self._slices = sum(len(group.residuals) for group in data)
         self.terms = 0
@@ -145,7 +145,7 @@ class VecchiaLikelihood:
         """The share of all terms that were drawn."""
         self._latest: _Whitened | None = None
 
-    def _whitened(self, kernel: Kernel, noise: Noise) -> _Whitened:
+    def _whitened(self, kernel: Kernel, noise: NoiseVariances) -> _Whitened:
         """The latest is kept, since a search asks for the derivatives where it has just asked for the value."""
         if self._latest is None or self._latest.kernel is not kernel or self._latest.noise != noise:
             whitening = Whitening(self.conditionals, kernel, noise)
@@ -168,7 +168,7 @@ class VecchiaLikelihood:
         diagonal += np.where(diagonal > 0, 1e-12 * diagonal, 1.0)
         return np.asarray(grams)
 
-    def __call__(self, kernel: Kernel, noise: Noise) -> Deviance:
+    def __call__(self, kernel: Kernel, noise: NoiseVariances) -> Deviance:
         whitened = self._whitened(kernel, noise)
         precision = whitened.whitening.precision
         log_determinant = -2 * float(self._weights @ np.log(np.where(precision == 0, 1.0, precision)))
@@ -181,14 +181,14 @@ class VecchiaLikelihood:
         """Under independent values with equal variances."""
         return deviance_of(self._grams(self._rows.values[-1]), self.count, 0.0, 1.0, self._restricted)
 
-    def trend(self, kernel: Kernel, noise: Noise) -> tuple[Array, Array]:
+    def trend(self, kernel: Kernel, noise: NoiseVariances) -> tuple[Array, Array]:
         """For each slice, the coefficients of the functions in the residuals, and their covariance."""
         grams = self._whitened(kernel, noise).grams
         covariance = np.linalg.inv(grams[:, :-1, :-1])
         return np.einsum("sij,sj->si", covariance, grams[:, :-1, -1]), covariance
 
     def derivatives(
-        self, kernel: Kernel, noise: Noise, scale: float, others: Sequence[tuple[Kernel, Noise]]
+        self, kernel: Kernel, noise: NoiseVariances, scale: float, others: Sequence[tuple[Kernel, NoiseVariances]]
     ) -> DevianceDerivatives:
         """Towards some nearby kernels and noises. The trend is at its best, so its own change adds nothing."""
         whitening = self._whitened(kernel, noise).whitening
@@ -201,7 +201,7 @@ class VecchiaLikelihood:
         condition = np.log(sill_ratios) - b[-1, :, worst_system]
         return DevianceDerivatives(gradient, information, b[-1] @ self._weights, condition)
 
-    def _factors_of_b(self, kernel: Kernel, noise: Noise, scale: float) -> Array:
+    def _factors_of_b(self, kernel: Kernel, noise: NoiseVariances, scale: float) -> Array:
         """What multiplies b in the change of −2ℓ: −2e L⁻¹z, plus e² + 1 in the last row, summed over a system."""
         whitened = self._whitened(kernel, noise)
         coefficients, covariance = self.trend(kernel, noise)

@@ -12,7 +12,7 @@ from fieldblup.kriging import mse
 from fieldblup.kriging.axes.interval import check_continuous
 from fieldblup.kriging.basis import Basis, TrendSpec, kernel_sections
 from fieldblup.kriging.constraints import Constraints, constraints_on
-from fieldblup.kriging.predictor import Loaded, Predictor
+from fieldblup.kriging.predictor import Predictor, PreparedSlices
 from fieldblup.kriging.prepared import Prepared
 from fieldblup.kriging.solvers import Plan, Structure
 from fieldblup.linalg.arrays import Array
@@ -152,10 +152,10 @@ class Blup(Predictor):
             ]
         return []
 
-    def load(self, values: Array) -> Loaded:
+    def prepare(self, values: Array) -> PreparedSlices:
         coefficients, residuals = self.blue.split(centred(self, values))
         prepared = self.solver.prepare(residuals)
-        return Loaded.of(prepared, coefficients, self._about_roughness(values, residuals, prepared))
+        return PreparedSlices.of(prepared, coefficients, self._about_roughness(values, residuals, prepared))
 
     def _about_roughness(self, values: Array, residuals: Array, prepared: Prepared) -> list[str]:
         """A warning if the data lie along the directions that a poor condition number amplifies."""
@@ -178,16 +178,18 @@ class Blup(Predictor):
             f"rougher than the kernel expects, so predictions may swing far beyond them. {CURE}"
         ]
 
-    def trend(self, slices: Loaded) -> tuple[Array, Array]:
+    def trend(self, slices: PreparedSlices) -> tuple[Array, Array]:
         return slices.coefficients, self.blue.covariance
 
     def bound_at(self, target: Sites) -> str | None:
         return self.solver.bound_at(target)
 
-    def _cost(self, target: Sites, rows: int) -> int:
+    def _memory(self, target: Sites, rows: int) -> int:
         return self.solver.memory(target, rows)
 
-    def _tile(self, slices: Loaded, target: Sites, error: bool, where: Array | None) -> tuple[Array, Array | None]:
+    def _tile(
+        self, slices: PreparedSlices, target: Sites, error: bool, where: Array | None
+    ) -> tuple[Array, Array | None]:
         simple = self.solver.evaluate(target, slices, self._functions if error else None, error, where)
         shape = (len(slices), *target.shape)
         prediction = simple.values if simple.values.shape == shape else np.broadcast_to(simple.values, shape).copy()
@@ -203,8 +205,8 @@ class Blup(Predictor):
         """One slice of zeros, for what does not depend on the data."""
         return self.solver.prepare(np.zeros((1, self.observations.size)))
 
-    def _without_trend(self, slices: Prepared) -> Loaded:
-        return Loaded.of(slices, np.zeros((len(slices), len(self.basis))))
+    def _without_trend(self, slices: Prepared) -> PreparedSlices:
+        return PreparedSlices.of(slices, np.zeros((len(slices), len(self.basis))))
 
     def _integrals(self, functions: Prepared, target: Sites) -> Product:
         """∫g dζ for some functions g and each target."""

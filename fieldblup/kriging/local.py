@@ -20,9 +20,9 @@ from fieldblup.kriging.near.neighbourhoods import Neighbourhoods, runs
 from fieldblup.kriging.near.neighbours import compact_order, embed
 from fieldblup.kriging.near.search import DEFAULT_NEIGHBOURS, Search, finder
 from fieldblup.kriging.near.systems import Systems
-from fieldblup.kriging.near.vecchia import Vecchia
+from fieldblup.kriging.near.vecchia import VecchiaInverse
 from fieldblup.kriging.operators.transfer import Transfer
-from fieldblup.kriging.predictor import Loaded, Predictor
+from fieldblup.kriging.predictor import Predictor, PreparedSlices
 from fieldblup.kriging.solvers import Structure
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.cholesky import CURE
@@ -109,17 +109,17 @@ class LocalBlup(Predictor):
         centres = {}
         for name in names:
             centres[name] = Functional(np.where(is_held, cells[name].at[nearest_holder], target[name].at))
-        return self.find(target.with_probes(centres))
+        return self.find(target.with_functionals(centres))
 
     @cached_property
     def blue(self) -> Blue:
         """The estimator from all observations, under Vecchia's approximation of their covariance."""
-        dual = Vecchia(self.kernel, self.observations.sites, self.observations.noise).solve(self.columns.T).T
+        dual = VecchiaInverse(self.kernel, self.observations.sites, self.observations.noise).solve(self.columns.T).T
         return Blue(self.columns, dual @ self.columns.T, dual, np.arange(0))
 
-    def load(self, values: Array) -> Loaded:
+    def prepare(self, values: Array) -> PreparedSlices:
         data = centred(self, values)
-        return Loaded(data, np.zeros((len(values), len(self.basis))), self._if_too_rough(data))
+        return PreparedSlices(data, np.zeros((len(values), len(self.basis))), self._if_too_rough(data))
 
     def _if_too_rough(self, data: Array) -> list[str]:
         """A warning if some observation differs from its nearest one far more than the kernel allows."""
@@ -143,8 +143,8 @@ class LocalBlup(Predictor):
             f"times more than the kernel expects, so predictions may swing far beyond the data. {CURE}"
         ]
 
-    def trend(self, loaded: Loaded) -> tuple[Array, Array]:
-        return self.blue.split(loaded.data)[0], self.blue.covariance
+    def trend(self, prepared: PreparedSlices) -> tuple[Array, Array]:
+        return self.blue.split(prepared.data)[0], self.blue.covariance
 
     def weights(self, target: Sites, index: Array | None = None, systems: Systems | None = None) -> LocalWeights:
         """For flat targets, from their own neighbourhoods or the given ones. Too few neighbours give NaN.
@@ -200,7 +200,7 @@ class LocalBlup(Predictor):
         covariance = self._trend_with_observations @ self.blue.weights.T
         return np.asarray(((covariance @ local.missed + 2 * with_error) * local.missed).sum(axis=0))
 
-    def _cost(self, target: Sites, rows: int) -> int:
+    def _memory(self, target: Sites, rows: int) -> int:
         return target.size * (rows + 64)
 
     def _by_place(self, target: Sites) -> Array:
@@ -211,13 +211,15 @@ class LocalBlup(Predictor):
         numbers = np.arange(target.size).reshape(target.shape)
         return np.moveaxis(numbers, other_dims, range(len(other_dims))).reshape(-1, places.size)
 
-    def _tile(self, loaded: Loaded, target: Sites, error: bool, where: Array | None) -> tuple[Array, Array | None]:
+    def _tile(
+        self, prepared: PreparedSlices, target: Sites, error: bool, where: Array | None
+    ) -> tuple[Array, Array | None]:
         flat = target.flat()
-        mean = np.empty((len(loaded.data), flat.size))
+        mean = np.empty((len(prepared.data), flat.size))
         variance = np.empty(flat.size)
         missed = np.empty((len(self.basis), flat.size))
         places = self._by_place(target)
-        parts = list(runs(places.shape[1], self.count * max(self.count, len(loaded.data))))
+        parts = list(runs(places.shape[1], self.count * max(self.count, len(prepared.data))))
         if len(parts) > 1:  # Targets that lie close together share more of their neighbours.
             places = places[:, compact_order(embed(self.kernel, flat.take(places[0])))]
 
@@ -226,7 +228,7 @@ class LocalBlup(Predictor):
             systems = self.near.systems(index)
             for targets in places[:, run]:
                 local = self.weights(flat.take(targets), index, systems)
-                mean[:, targets] = np.einsum("bkm,km->bm", loaded.data[:, index], local.weights)
+                mean[:, targets] = np.einsum("bkm,km->bm", prepared.data[:, index], local.weights)
                 variance[targets] = local.variance
                 missed[:, targets] = local.missed
                 undetermined = np.flatnonzero(local.missed.any(axis=0))
@@ -236,7 +238,7 @@ class LocalBlup(Predictor):
 
         for_each(predict, parts, len(parts) > 1)
         if missed.any():
-            coefficients, _ = self.trend(loaded)
+            coefficients, _ = self.trend(prepared)
             mean += coefficients @ missed
         mean += self.basis.known_mean(flat)
         standard_error = np.sqrt(np.maximum(variance, 0)).reshape(target.shape) if error else None

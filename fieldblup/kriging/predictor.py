@@ -23,18 +23,18 @@ _FEW_WANTED = 0.01
 
 
 @dataclass(frozen=True, eq=False)
-class Loaded(Prepared):
+class PreparedSlices(Prepared):
     """Prepared slices of data, with the estimate of their trend. Every array has one row per slice."""
 
     coefficients: Array
     cautions: Sequence[str] = ()
 
     @classmethod
-    def of(cls, slices: Prepared, coefficients: Array, cautions: Sequence[str] = ()) -> Loaded:
+    def of(cls, slices: Prepared, coefficients: Array, cautions: Sequence[str] = ()) -> PreparedSlices:
         return cls(slices.data, coefficients, cautions, inner=slices.inner)
 
-    def take(self, rows: Array | slice) -> Loaded:
-        return Loaded.of(self.map(lambda array: array[rows]), self.coefficients[rows], self.cautions)
+    def take(self, rows: Array | slice) -> PreparedSlices:
+        return PreparedSlices.of(self.map(lambda array: array[rows]), self.coefficients[rows], self.cautions)
 
 
 class _Tile(NamedTuple):
@@ -61,19 +61,21 @@ class Predictor(ABC):
     cautions: Sequence[str] = ()
 
     @abstractmethod
-    def load(self, values: Array) -> Loaded:
+    def prepare(self, values: Array) -> PreparedSlices:
         """Prepare rows of data over the observations."""
 
     @abstractmethod
-    def trend(self, slices: Loaded, /) -> tuple[Array, Array]:
+    def trend(self, slices: PreparedSlices, /) -> tuple[Array, Array]:
         """θ̂ for each slice, and its covariance D."""
 
     @abstractmethod
-    def _tile(self, slices: Loaded, target: Sites, error: bool, where: Array | None, /) -> tuple[Array, Array | None]:
+    def _tile(
+        self, slices: PreparedSlices, target: Sites, error: bool, where: Array | None, /
+    ) -> tuple[Array, Array | None]:
         """`predict` for targets that fit the budget."""
 
     @abstractmethod
-    def _cost(self, target: Sites, rows: int) -> int:
+    def _memory(self, target: Sites, rows: int) -> int:
         """How many numbers of working memory `_tile` needs for so many slices and functions."""
 
     def bound_at(self, target: Sites) -> str | None:
@@ -81,7 +83,7 @@ class Predictor(ABC):
         return None
 
     def predict(
-        self, slices: Loaded, target: Sites, error: bool = True, where: Array | None = None
+        self, slices: PreparedSlices, target: Sites, error: bool = True, where: Array | None = None
     ) -> tuple[Array, Array | None]:
         """The prediction, with one row per slice, and the standard error that all slices share. NaN outside `where`."""
         rows = len(slices)
@@ -100,7 +102,7 @@ class Predictor(ABC):
         return prediction, standard_error
 
     def _fits(self, target: Sites, rows: int) -> bool:
-        return target.size <= 1 or self._cost(target, rows + len(self.basis)) <= 4 * limits.BLOCK
+        return target.size <= 1 or self._memory(target, rows + len(self.basis)) <= 4 * limits.BLOCK
 
     def _boxes(self, target: Sites, rows: int) -> Iterator[tuple[slice, ...]]:
         whole = tuple(slice(0, size) for size in target.shape)

@@ -19,7 +19,7 @@ from fieldblup.kriging.near.distance import Metric
 from fieldblup.kriging.near.neighbours import Tree
 from fieldblup.kriging.near.search import Search
 from fieldblup.kriging.observations import Channel, Observations, values_differ
-from fieldblup.kriging.predictor import Loaded, Predictor
+from fieldblup.kriging.predictor import Predictor, PreparedSlices
 from fieldblup.kriging.scale.local_scale import LocalScale
 from fieldblup.kriging.solvers import Plan, Structure, choose
 from fieldblup.linalg.arrays import Array
@@ -174,7 +174,7 @@ def _channel(sites: Sites, readings: Readings, present: Array, row: int) -> Chan
     """The channel as one slice has it."""
     moved = {name: replace(sites[name], at=_row(at, row)) for name, at in readings.positions.items()}
     covariates = {name: _row(values, row) for name, values in readings.covariates.items()}
-    sites = replace(sites.with_probes(moved), covariates=covariates)
+    sites = replace(sites.with_functionals(moved), covariates=covariates)
     noise = _row(readings.noise, row)
     if noise.size == 1:
         noise = noise.reshape(())
@@ -238,7 +238,7 @@ class Stack:
         ]
         """The local scale of each group, or of none."""
         self._trees: Cache[Tree] = Cache(limits.KEPT_BYTES // 4)
-        self._kept: dict[int, tuple[Predictor, Loaded]] = {}
+        self._kept: dict[int, tuple[Predictor, PreparedSlices]] = {}
         self._checked_groups: list[int] = []
         """Those whose standard error is exact only where a check at the targets passes."""
         self.error_is_bound = False
@@ -262,7 +262,7 @@ class Stack:
         for caution in distinct_cautions[-_MOST_CAUTIONS:]:
             warn(caution)
 
-    def _condition_all(self) -> Iterator[tuple[Predictor, Loaded]]:
+    def _condition_all(self) -> Iterator[tuple[Predictor, PreparedSlices]]:
         """Each group in turn. The first is always kept, and the others as long as the budget lasts."""
         spent = 0
         with progress.step("Conditioning", len(self.groups), "group") as advance:
@@ -275,13 +275,13 @@ class Stack:
                 yield predictor, prepared
                 advance()
 
-    def conditioned(self, number: int) -> tuple[Predictor, Loaded]:
+    def conditioned(self, number: int) -> tuple[Predictor, PreparedSlices]:
         """A group's predictor and its prepared data."""
         if number in self._kept:
             return self._kept[number]
         group = self.groups[number]
         predictor = self.problem.shared_predictor(group.key, group.observations, len(group.values))
-        return predictor, predictor.load(group.values)
+        return predictor, predictor.prepare(group.values)
 
     def bounds_at(self, target: Sites | None) -> list[str]:
         """What to state if the standard error at these targets, or at unread ones, is a bound after all."""
@@ -306,7 +306,7 @@ class Stack:
             if group >= 0:
                 yield _Members(group, positions, self._row_in_group[slices[positions]])
 
-    def parts(self, slices: Array) -> Iterator[tuple[Array, Predictor, Loaded]]:
+    def parts(self, slices: Array) -> Iterator[tuple[Array, Predictor, PreparedSlices]]:
         """For each group among some slices: its positions in `slices`, its predictor and its data."""
         for group, positions, rows in self._members(slices):
             predictor, prepared = self.conditioned(group)
@@ -369,7 +369,9 @@ def _with_own_targets(positions: Array, target: Sites) -> Iterator[tuple[slice, 
         yield run, target.map(partial(_row, row=int(positions[run][0])))
 
 
-def _predicted(predictor: Predictor, slices: Loaded, target: Sites, where: Array | None, error: bool) -> list[Array]:
+def _predicted(
+    predictor: Predictor, slices: PreparedSlices, target: Sites, where: Array | None, error: bool
+) -> list[Array]:
     """The outputs for slices that share their targets. `where` has the slices (or 1) first."""
     in_any_slice = None if where is None else np.asarray(where.any(axis=0))
     prediction, standard_error = predictor.predict(slices, target, error, in_any_slice)

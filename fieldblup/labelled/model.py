@@ -19,7 +19,7 @@ from fieldblup.labelled.inputs.blanks import SitesLike
 from fieldblup.labelled.inputs.channels import Data, DerivativeLike, Derivatives, PerDerivative
 from fieldblup.labelled.inputs.layout import Layout
 from fieldblup.labelled.inputs.noise import Noise, NoiseLike, checked_noise, copied
-from fieldblup.labelled.inputs.support import Support
+from fieldblup.labelled.inputs.support import SupportLike
 from fieldblup.labelled.inputs.variables import observed
 from fieldblup.labelled.options import Solving
 from fieldblup.labelled.results.display import model_html, shown_noise
@@ -122,7 +122,7 @@ class Model(Immutable, Specification):
         self,
         data: Data = None,
         derivatives: Derivatives = None,
-        support: Support | None = None,
+        support: SupportLike | None = None,
         neighbours: int | PerVariable[int] | None = None,
         solver: str = "auto",
         *,
@@ -198,13 +198,15 @@ class Model(Immutable, Specification):
         return Field(self._layout(data, derivatives, support, solving))
 
     def _layout(
-        self, data: Data, derivatives: Derivatives, support: Support | None, solving: Solving = Solving()
+        self, data: Data, derivatives: Derivatives, support: SupportLike | None, solving: Solving = Solving()
     ) -> Layout:
         self._check_complete()
         channels = observed(self, data, derivatives)
         return Layout(self, channels, dict.fromkeys(channels, support), solver=solving.solver, search=solving.search)
 
-    def _fitted_layout(self, data: Data, derivatives: Derivatives, support: Support | None, solving: Solving) -> Layout:
+    def _fitted_layout(
+        self, data: Data, derivatives: Derivatives, support: SupportLike | None, solving: Solving
+    ) -> Layout:
         """The data under this model, which is first fitted on the same layout if it leaves something open."""
         if not self._omitted:
             return self._layout(data, derivatives, support, solving)
@@ -262,7 +264,7 @@ class Model(Immutable, Specification):
         method: str = "reml",
         *,
         derivatives: Derivatives = None,
-        support: Support | None = None,
+        support: SupportLike | None = None,
     ) -> Model:
         """Estimate the lengths and variances that were left out, and whatever was given as ``"estimate"``.
 
@@ -295,7 +297,7 @@ class Model(Immutable, Specification):
         method: str = "reml",
         *,
         derivatives: Derivatives = None,
-        support: Support | None = None,
+        support: SupportLike | None = None,
     ) -> float:
         """The Gaussian log-likelihood, summed over the slices of a batch. The arguments are as in `fit`.
 

@@ -20,7 +20,7 @@ from fieldblup.geo.systems import system
 from fieldblup.kriging.near.search import Search
 from fieldblup.labelled.declaring import Flag, Options, Spelling, option
 from fieldblup.labelled.inputs.channels import DerivativeLike, Derivatives, OneVariable
-from fieldblup.labelled.inputs.support import Support
+from fieldblup.labelled.inputs.support import SupportLike
 from fieldblup.model.kernels.coregional import PerVariable
 from fieldblup.model.kernels.parameters import Extent, extent, finite, whole
 from fieldblup.model.transforms import TransformLike
@@ -95,7 +95,7 @@ class Modelling(Options):
     """
 
     derivatives: Derivatives = option(None)
-    support: Support | None = option(None)
+    support: SupportLike | None = option(None)
     covariates: Covariates = option(())
     secondary: Secondary | None = option(None)
     transform: TransformLike = option(

@@ -97,7 +97,7 @@ class Sites:
     points share one dimension.
     """
 
-    probes: Mapping[str, Functional]
+    functionals: Mapping[str, Functional]
     covariates: Mapping[str, Array] = field(default_factory=dict)
 
     @classmethod
@@ -109,19 +109,19 @@ class Sites:
         """The grid that has each of some flat sites along a dimension of its own."""
         functionals: dict[str, Functional] = {}
         for dim, axis in enumerate(axes):
-            functionals.update(axis.padded(before=dim, after=len(axes) - dim - 1).probes)
+            functionals.update(axis.padded(before=dim, after=len(axes) - dim - 1).functionals)
         return cls(functionals)
 
     def __getitem__(self, name: str) -> Functional:
-        return self.probes[name]
+        return self.functionals[name]
 
     @property
     def names(self) -> tuple[str, ...]:
-        return tuple(self.probes)
+        return tuple(self.functionals)
 
     @property
     def arrays(self) -> list[Array]:
-        parts = [part for functional in self.probes.values() for part in functional.parts]
+        parts = [part for functional in self.functionals.values() for part in functional.parts]
         return parts + list(self.covariates.values())
 
     @cached_property
@@ -136,10 +136,10 @@ class Sites:
     @cached_property
     def orders(self) -> dict[str, int] | None:
         """The derivative order along each coordinate, if all sites are points of one kind."""
-        for functional in self.probes.values():
+        for functional in self.functionals.values():
             if functional.order.ndim or functional.width.ndim or functional.width.item():
                 return None
-        return {name: functional.order.item() for name, functional in self.probes.items()}
+        return {name: functional.order.item() for name, functional in self.functionals.items()}
 
     @cached_property
     def support_kind(self) -> SupportKind:
@@ -147,7 +147,7 @@ class Sites:
         if self.orders is not None:
             return SupportKind.DERIVATIVES if any(self.orders.values()) else SupportKind.POINT_VALUES
         kinds = SupportKind(0)
-        if any(functional.order.any() for functional in self.probes.values()):
+        if any(functional.order.any() for functional in self.functionals.values()):
             kinds |= SupportKind.DERIVATIVES
         if self.has_cells:
             kinds |= SupportKind.CELL_MEANS
@@ -156,7 +156,7 @@ class Sites:
         return kinds
 
     def _has_point_values(self) -> bool:
-        masks = [(functional.order == 0) & (functional.width == 0) for functional in self.probes.values()]
+        masks = [(functional.order == 0) & (functional.width == 0) for functional in self.functionals.values()]
         return all(mask.any() for mask in masks) and bool(np.any(math.prod(masks)))
 
     @property
@@ -170,18 +170,20 @@ class Sites:
 
     @property
     def has_cells(self) -> bool:
-        return self.orders is None and any(functional.width.any() for functional in self.probes.values())
+        return self.orders is None and any(functional.width.any() for functional in self.functionals.values())
 
     @property
     def is_value(self) -> Array:
         """Where no derivative is taken."""
-        return np.asarray(sum(functional.order for functional in self.probes.values()) == 0)
+        return np.asarray(sum(functional.order for functional in self.functionals.values()) == 0)
 
     @property
     def centres(self) -> Sites:
         if self.are_point_values:
             return self
-        return Sites({name: Functional(functional.at) for name, functional in self.probes.items()}, self.covariates)
+        return Sites(
+            {name: Functional(functional.at) for name, functional in self.functionals.items()}, self.covariates
+        )
 
     def covariance(self, kernel: Covariance, other: Support) -> Array:
         if isinstance(other, Sites):
@@ -198,20 +200,20 @@ class Sites:
 
     def select(self, names: Iterable[str]) -> Sites:
         """The factors along some coordinates. Dimensions that they do not span shrink to 1."""
-        return Sites({name: self.probes[name] for name in names})
+        return Sites({name: self.functionals[name] for name in names})
 
     def without(self, name: str) -> Sites:
         """The factors along all coordinates but one."""
-        return self.select(other for other in self.probes if other != name)
+        return self.select(other for other in self.functionals if other != name)
 
     def without_covariates(self) -> Sites:
-        return Sites(self.probes)
+        return Sites(self.functionals)
 
-    def with_probes(self, probes: Mapping[str, Functional]) -> Sites:
-        return Sites({**self.probes, **probes}, self.covariates)
+    def with_functionals(self, functionals: Mapping[str, Functional]) -> Sites:
+        return Sites({**self.functionals, **functionals}, self.covariates)
 
     def map(self, change: Callable[[Array], Array]) -> Sites:
-        functionals = {name: functional.map(change) for name, functional in self.probes.items()}
+        functionals = {name: functional.map(change) for name, functional in self.functionals.items()}
         return Sites(functionals, {name: change(values) for name, values in self.covariates.items()})
 
     def flat(self) -> Sites:
@@ -234,17 +236,17 @@ class Sites:
     def kinds(self) -> Iterator[tuple[Array, Sites]]:
         """Each combination of orders and of points or cells: where it occurs, and the sites as if all were of it."""
         codes = np.array(0)
-        for functional in self.probes.values():
+        for functional in self.functionals.values():
             for trait in (functional.order, functional.width > 0):
                 codes = codes * (int(trait.max(initial=0)) + 1) + trait
         for code in np.unique(codes) if codes.size else [0]:
             mask = np.asarray(codes == code)
-            yield mask, Sites({name: _as_at(functional, mask) for name, functional in self.probes.items()})
+            yield mask, Sites({name: _as_at(functional, mask) for name, functional in self.functionals.items()})
 
     def distinct(self) -> tuple[Sites, Array]:
         """The different functionals in ascending order, and the index of each site among them."""
         flat = self.flat()
-        keys = [part for functional in flat.probes.values() for part in functional.parts if part.ndim]
+        keys = [part for functional in flat.functionals.values() for part in functional.parts if part.ndim]
         order = np.lexsort(keys[::-1])
         is_new = np.zeros(len(order), dtype=bool)
         is_new[:1] = True

@@ -13,7 +13,7 @@ from fieldblup.fitting.parameters import Bounds, M
 from fieldblup.fitting.report import Fit
 from fieldblup.fitting.sample import Sample
 from fieldblup.fitting.series import BlockLikelihood, Blocks, fit_series
-from fieldblup.kriging.solvers.series import Record
+from fieldblup.kriging.solvers.series import SeriesLayout
 from fieldblup.linalg.arrays import Array
 from fieldblup.model.specification import Specification
 from fieldblup.model.transforms import Transform, transform_of
@@ -75,7 +75,7 @@ class SeriesSample:
     """One series as it was observed, without any transform."""
 
     sample: Sample
-    record: Record
+    record: SeriesLayout
     grid: Array
     """The values by step and site. Only those that are `record.present` have a meaning."""
 

@@ -147,5 +147,5 @@ def conditioned(
     misfit = values - observations.vector(at_channels)
     if observations.noise.any():
         misfit -= np.sqrt(observations.noise) * normal(streams, [observations.size])
-    correction, _ = predictor.predict(predictor.load(misfit), target, False, where)
+    correction, _ = predictor.predict(predictor.prepare(misfit), target, False, where)
     return np.asarray(correction + at_target)

@@ -103,13 +103,13 @@ class RegionMeans:
     def _transformed(self, batch: windows.Batch, rule: Rule) -> Predictive:
         predictor = batch.predictor
         weights = rule.weights[0]
-        at_nodes, sd = predictor.predict(predictor.load(batch.data[0]), rule.sites, True, weights != 0)
+        at_nodes, sd = predictor.predict(predictor.prepare(batch.data[0]), rule.sites, True, weights != 0)
         assert sd is not None
 
         def error_of(linear_weights: Array) -> float:
             return float(Means(predictor, [replace(rule, weights=linear_weights[None])], self._plane).errors[0])
 
-        errors = sums.Errors(predictor, rule.sites, weights, limits.BLOCK // 2)
+        errors = sums.DrawnErrors(predictor, rule.sites, weights, limits.BLOCK // 2)
         self._notes += [note for note in errors.notes if note not in self._notes]
         scale = self._local_scale(rule, slice(None))
         mean, error, draws = errors.summed(self._transform, at_nodes, sd, scale, error_of)

@@ -36,7 +36,7 @@ class SimulatedSum(NamedTuple):
     draws: Array
 
 
-class Errors:
+class DrawnErrors:
     """Seeded draws of a predictor's errors at the targets that have a weight."""
 
     def __init__(self, predictor: Predictor, target: Sites, weights: Array, numbers: int = _NUMBERS) -> None:

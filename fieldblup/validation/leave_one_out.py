@@ -13,7 +13,7 @@ from fieldblup.kriging.blup import Blue, Blup, centred
 from fieldblup.kriging.local import LocalBlup
 from fieldblup.kriging.near.neighbourhoods import runs
 from fieldblup.kriging.near.search import DEFAULT_NEIGHBOURS, Search
-from fieldblup.kriging.near.vecchia import Vecchia
+from fieldblup.kriging.near.vecchia import VecchiaInverse
 from fieldblup.kriging.predictor import Predictor
 from fieldblup.kriging.solvers import Structure
 from fieldblup.linalg.arrays import Array
@@ -115,7 +115,7 @@ def _missed_trend(predictor: LocalBlup, data: Array, missed: Array) -> tuple[Arr
     is the part of f that was missed and a = mᵀGᵢ is the influence of the withheld value on it.
     """
     blue = predictor.blue
-    inverse = Vecchia(predictor.kernel, predictor.observations.sites, predictor.observations.noise)
+    inverse = VecchiaInverse(predictor.kernel, predictor.observations.sites, predictor.observations.noise)
     diagonal = inverse.rows.power(2).sum(axis=0)
     variance = _variance(diagonal, inverse.solve(predictor.columns.T).T, blue)
     variance[~missed.any(axis=0)] = 0.0

@@ -5,7 +5,7 @@ import numpy as np
 import fieldblup as fb
 from fieldblup.fitting.series import Blocks
 from fieldblup.kriging.series.kernel import SeriesKernel
-from fieldblup.kriging.solvers.series import Record
+from fieldblup.kriging.solvers.series import SeriesLayout
 from fieldblup.measures.sites import Sites
 from fieldblup.model.transforms import Identity
 from fieldblup.selection.calibration import coverage_factor
@@ -17,7 +17,7 @@ def record(present):
     near = fb.Exponential("x", length=1.0)
     steps, sites = (np.arange(float(size)) for size in present.shape)
     kernel = SeriesKernel.of(near + near * fb.Exponential("t", length=1.0))
-    return Record(kernel, Sites.points(t=steps), Sites.points(x=sites), present, 0.1)
+    return SeriesLayout(kernel, Sites.points(t=steps), Sites.points(x=sites), present, 0.1)
 
 
 def shares(present):

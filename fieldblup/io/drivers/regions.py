@@ -21,7 +21,7 @@ from fieldblup.io.drivers.table import as_cell, write_record
 from fieldblup.io.formats import TABLE
 from fieldblup.io.levels import as_columns, one_variable_a_level
 from fieldblup.io.options import Writing
-from fieldblup.labelled.tasks.regions import DIM, FEATURES
+from fieldblup.labelled.tasks.regions import FEATURES, REGION
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
@@ -63,7 +63,7 @@ def check_regions_output(path: Path, overwrite: bool) -> None:
 
 def has_features(result: xr.Dataset) -> bool:
     """Whether a result still holds the regions that it was averaged over."""
-    return DIM in result.coords and FEATURES in result.variables[DIM].encoding
+    return REGION in result.coords and FEATURES in result.variables[REGION].encoding
 
 
 def write_regions(result: xr.Dataset, path: Path, options: Writing) -> None:
@@ -88,8 +88,8 @@ def _regions_of(result: xr.Dataset) -> GeoDataFrame:
             "The result does not hold the geometries of its regions: a file, and new labels along 'region', do not "
             "keep them. Write what `Field.average` returned, or a selection from it; or write a .nc or .zarr."
         )
-    regions = _as_table(result.variables[DIM].encoding[FEATURES])
-    labels = pd.Index(np.atleast_1d(result[DIM].values))
+    regions = _as_table(result.variables[REGION].encoding[FEATURES])
+    labels = pd.Index(np.atleast_1d(result[REGION].values))
     if labels.has_duplicates or regions.index.has_duplicates:
         raise InputError(
             "Several regions have the same label, so their geometries cannot be told apart. Average over all of them "
@@ -119,11 +119,11 @@ def _as_table(given: object) -> GeoDataFrame:
 def _with_means(regions: GeoDataFrame, result: xr.Dataset) -> GeoDataFrame:
     """Each region once for each slice. A column of its own whose name the result needs gets `_attribute` added."""
     columns = as_columns(one_variable_a_level(result))
-    if DIM not in columns.dims:
-        columns = columns.expand_dims(DIM)
-    columns = columns.assign_coords({DIM: np.arange(len(regions))})
-    means = attribute_table(columns, [DIM, *(dim for dim in columns.dims if dim != DIM)])
-    rows = regions.iloc[means.pop(DIM)].reset_index(drop=True)
+    if REGION not in columns.dims:
+        columns = columns.expand_dims(REGION)
+    columns = columns.assign_coords({REGION: np.arange(len(regions))})
+    means = attribute_table(columns, [REGION, *(dim for dim in columns.dims if dim != REGION)])
+    rows = regions.iloc[means.pop(REGION)].reset_index(drop=True)
     taken = {str(name).casefold() for name in means.columns}
     if len(rows) > len(regions):
         taken.add("fid")  # a GeoPackage takes it for a key, which must not repeat

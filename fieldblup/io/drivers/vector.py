@@ -24,7 +24,7 @@ from fieldblup.io.levels import as_columns, one_variable_a_level
 from fieldblup.io.options import Reading, Writing
 from fieldblup.io.tables.columns import Table
 from fieldblup.io.tables.frames import table_of, with_position_columns
-from fieldblup.labelled.tasks.regions import DIM
+from fieldblup.labelled.tasks.regions import REGION
 
 
 def read(path: Path, options: Reading) -> Table | xr.Dataset:
@@ -63,7 +63,7 @@ def _layer(layers: dict[str, str | None], path: Path, options: Reading) -> str:
 def write(result: xr.Dataset, path: Path, options: Writing) -> None:
     """Write means over regions with their geometries, and any other result as points."""
     plane = horizontal(result)
-    if regions.has_features(result) or (plane is None and DIM in result.coords):
+    if regions.has_features(result) or (plane is None and REGION in result.coords):
         regions.write_regions(result, path, options)
     elif plane is None:
         raise InputError(

@@ -77,14 +77,14 @@ class Axis(ABC):
         dual = self.solve(values.T).T
         return dual @ values.T, dual
 
-    def load_functions(self, functions: Functions) -> Array | Functions:
+    def prepare_functions(self, functions: Functions) -> Array | Functions:
         """The functions as `integrate_functions` takes them: their states, unless the axis is continuous."""
         return self.states(functions(self.sites) * np.ones(self.sites.size), 1)
 
-    def integrate_functions(self, loaded: Array | Functions, target: Sites) -> Array:
+    def integrate_functions(self, prepared: Array | Functions, target: Sites) -> Array:
         """∫f dζ for each function and flat target."""
-        assert isinstance(loaded, np.ndarray)
-        return along(self.weights(target)[0], loaded, 1)
+        assert isinstance(prepared, np.ndarray)
+        return along(self.weights(target)[0], prepared, 1)
 
 
 class DenseAxis(Axis):

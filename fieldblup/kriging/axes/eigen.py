@@ -27,7 +27,7 @@ _SIDE_BY_SIDE = range(LONG // 2, 1500)
 
 
 @dataclass(frozen=True, eq=False)
-class Projection:
+class ModeProjection:
     """k(target, sites) V, as the matrix `spread` times a few of its `rows`; or as all its rows, without a `spread`.
 
     A few suffice because the rows of neighbouring targets have hardly a higher rank than there are sites among them.
@@ -40,19 +40,19 @@ class Projection:
     def whole(self) -> Array:
         return self.rows if self.spread is None else along(self.spread, self.rows, 0)
 
-    def on(self, modes: slice) -> Projection:
+    def on(self, modes: slice) -> ModeProjection:
         """The columns of some modes."""
-        return Projection(self.spread, self.rows[:, modes])
+        return ModeProjection(self.spread, self.rows[:, modes])
 
     @cached_property
     def sizes(self) -> Array:
         """The length of each column, up to a common factor."""
         return np.asarray(np.sqrt(np.einsum("ta,ta->a", self.rows, self.rows)) + 1e-100)
 
-    def times(self, columns: Array, other: Projection | None = None) -> Array:
+    def times(self, columns: Array, other: ModeProjection | None = None) -> Array:
         """The product with some columns. With an `other` projection, the two are first multiplied entry by entry."""
         if other is None:
-            return Projection(self.spread, matmul(self.rows, columns)).whole
+            return ModeProjection(self.spread, matmul(self.rows, columns)).whole
         if self.spread is None or other.spread is None:
             return matmul(self.whole * other.whole, columns)
         pieces = self.spread.pieces(self.rows)
@@ -83,7 +83,7 @@ class EigenAxis:
     def __init__(self, kernels: Sequence[Kernel], sites: Sites, noise: Array | None) -> None:
         self.kernels = kernels
         self.sites = sites
-        self._recent: Cache[list[Projection]] = Cache(WEIGHTS_KEPT)
+        self._recent: Cache[list[ModeProjection]] = Cache(WEIGHTS_KEPT)
         a = kernels[0].matrix(sites, sites)
         if noise is None:
             values = self._diagonalise_with_kernel(a, kernels[1].matrix(sites, sites))
@@ -135,19 +135,19 @@ class EigenAxis:
         """k(target, sites) V for each kernel and flat target."""
         return [projection.whole for projection in self.factored(target)]
 
-    def factored(self, target: Sites) -> list[Projection]:
+    def factored(self, target: Sites) -> list[ModeProjection]:
         """The same, without multiplying out a low rank."""
         return self._recent.get(target.key(), lambda: self._factored(target))
 
-    def _factored(self, target: Sites) -> list[Projection]:
+    def _factored(self, target: Sites) -> list[ModeProjection]:
         refines_long_axis = self.sites.size >= LONG and target.size >= 2 * self.sites.size
 
-        def projected(kernel: Kernel) -> Projection:
+        def projected(kernel: Kernel) -> ModeProjection:
             factors = None
             if refines_long_axis:
                 factors = by_runs(lambda run: self._spanning(kernel, target.take(run)), target.size)
             spread, kept = factors or (None, slice(None))
-            return Projection(spread, self.modes.to_modes(kernel.matrix(target.take(kept), self.sites), 1))
+            return ModeProjection(spread, self.modes.to_modes(kernel.matrix(target.take(kept), self.sites), 1))
 
         return for_each(projected, self.kernels, self.sites.size in _SIDE_BY_SIDE)
 
@@ -182,7 +182,7 @@ class _Multiple(EigenAxis):
         self.second = b_ratio * original.second
         self.rounding = a_ratio * original.rounding[0], b_ratio * original.rounding[1]
 
-    def _factored(self, target: Sites) -> list[Projection]:
+    def _factored(self, target: Sites) -> list[ModeProjection]:
         renamed = Sites({self._original.sites.names[0]: target[self.sites.names[0]]})
         projections = self._original.factored(renamed)
         return [replace(part, rows=self._ratios[k] * part.rows) for k, part in enumerate(projections)]

@@ -217,15 +217,15 @@ class IntervalAxis(Axis):
                     "is not that of the entry before it, or that entry jumps. Mend the list, or observe at points."
                 )
 
-    def load_functions(self, functions: Functions) -> Functions:
+    def prepare_functions(self, functions: Functions) -> Functions:
         return functions
 
-    def integrate_functions(self, loaded: Array | Functions, target: Sites) -> Array:
-        assert callable(loaded)
+    def integrate_functions(self, prepared: Array | Functions, target: Sites) -> Array:
+        assert callable(prepared)
         zeta = self.parts(target)
-        total = zeta.share * loaded(Sites({self.coordinate: zeta.inside}))
+        total = zeta.share * prepared(Sites({self.coordinate: zeta.inside}))
         for k, end in enumerate(self.ends):
-            total = total + self._state_of(loaded, end) @ zeta.atoms[:, k].T
+            total = total + self._state_of(prepared, end) @ zeta.atoms[:, k].T
         return np.asarray(total)
 
     def _no_matrix(self) -> NoReturn:

@@ -31,7 +31,7 @@ class Variable(NamedTuple):
 Derivative: TypeAlias = tuple[str, ...]
 """The coordinates along which a channel is differentiated; none for the values."""
 NoiseKey: TypeAlias = Derivative | Variable
-Noise: TypeAlias = Mapping[NoiseKey, float]
+NoiseVariances: TypeAlias = Mapping[NoiseKey, float]
 """Variances in the engine's units, for the channels or the variables where they replace the observations' own."""
 
 _ROUNDING = 1e-14
@@ -84,7 +84,7 @@ class Conditionals:
             masks[derivative] = of_sites[self.index]
         return masks
 
-    def noise(self, replacements: Noise) -> Array:
+    def noise(self, replacements: NoiseVariances) -> Array:
         """The noise of each member of each system. That of a missing neighbour has no meaning."""
         noise = self._given_noise
         for key, variance in replacements.items():
@@ -105,7 +105,7 @@ class Conditionals:
 class Whitening:
     """Conditionals under one kernel and noise."""
 
-    def __init__(self, conditionals: Conditionals, kernel: Kernel, noise: Noise) -> None:
+    def __init__(self, conditionals: Conditionals, kernel: Kernel, noise: NoiseVariances) -> None:
         self._conditionals = conditionals
         self._noise = conditionals.noise(noise)
         self._table = conditionals.table(kernel)
@@ -117,7 +117,7 @@ class Whitening:
         self.weights = self.systems.unwhiten(last)
         """w, whose product with a system's values is (y − its prediction) / its standard error."""
 
-    def changes(self, others: Sequence[tuple[Kernel, Noise]]) -> Array:
+    def changes(self, others: Sequence[tuple[Kernel, NoiseVariances]]) -> Array:
         """L⁻¹ dK w for each of some nearby kernels and noises, of shape (width, others, systems)."""
         differences = np.zeros((self._table.pairs.size + 1, len(others)))
         for difference, (kernel, _) in zip(differences.T, others, strict=True):

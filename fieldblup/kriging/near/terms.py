@@ -92,7 +92,7 @@ def vecchia_terms(
         deviations = np.zeros(observations.size)
     else:
         deviations = abs(values - values.mean(axis=1, keepdims=True)).max(axis=0)
-    grid = Grid.of(observations, metric) if observations.size > neighbours + 1 else None
+    grid = GridTerms.of(observations, metric) if observations.size > neighbours + 1 else None
     if grid is None:
         return _in_random_order(observations.sites, metric, count, neighbours, deviations)
     return grid.coarse_to_fine(count, neighbours, int(deviations[grid.observed].argmax()))
@@ -115,7 +115,7 @@ def _in_random_order(sites: Sites, metric: Kernel, count: int, neighbours: int, 
     return Terms.apart(order[ranks], renumbered(earlier, order), weights)
 
 
-class Grid:
+class GridTerms:
     """The terms of observations that fill much of a lattice. Neighbours are found by their ranks along the axes.
 
     Where the axes are even and no neighbour is missing, the cells have the same lags, and share one system. A cell is
@@ -123,7 +123,7 @@ class Grid:
     """
 
     @classmethod
-    def of(cls, observations: Observations, metric: Kernel) -> Grid | None:
+    def of(cls, observations: Observations, metric: Kernel) -> GridTerms | None:
         """None unless the observations are one channel of one variable that fills much of its lattice."""
         if len(observations.channels) > 1 or len(metric.coordinates) > _MOST_AXES or variables_of(metric):
             return None

@@ -39,7 +39,7 @@ def whitening_rows(
     return sparse_rows(columns.T, entries.T, sites.size), 1 / entries[0]
 
 
-class Vecchia:
+class VecchiaInverse:
     """K⁻¹ ≈ RᵀR with a sparse R, whose `rows` whiten the observations."""
 
     def __init__(self, kernel: Kernel, sites: Sites, noise: Array) -> None:

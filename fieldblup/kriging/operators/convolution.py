@@ -112,7 +112,7 @@ class Convolution(CovarianceOperator):
     def _used(self) -> list[slice]:
         """The nodes along each even axis that are correlated with some target; at least one."""
         used = []
-        for even, phases, cutoff in zip(self._even, self._phases, self._lagged.reach, strict=True):
+        for even, phases, cutoff in zip(self._even, self._phases, self._lagged.cutoffs, strict=True):
             low, high = np.clip([phases.first - cutoff, phases.first + phases.cells + cutoff], 0, even.axis.count - 1)
             used.append(slice(int(low), int(high) + 1))
         return used
@@ -120,7 +120,7 @@ class Convolution(CovarianceOperator):
     @cached_property
     def _toeplitz(self) -> Toeplitz:
         spans = []
-        for used, phases, cutoff in zip(self._used, self._phases, self._lagged.reach, strict=True):
+        for used, phases, cutoff in zip(self._used, self._phases, self._lagged.cutoffs, strict=True):
             spans.append(Span(used.stop - used.start, phases.first - used.start, phases.cells, cutoff))
         return Toeplitz(spans)
 
@@ -149,13 +149,13 @@ class Convolution(CovarianceOperator):
             return self._toeplitz.spectrum(self._lagged.table(lags))
         at_lags, at_zero = self._lagged.sides([lag[None] for lag in np.ix_(*lags)])
         targets = self._other_targets.flat().padded(0, len(lags) + 1)
-        sources = self._other_sources.flat().padded(0, len(lags)).with_probes(at_zero.probes)
+        sources = self._other_sources.flat().padded(0, len(lags)).with_functionals(at_zero.functionals)
         is_centred = all(span.first == 0 for span in spans) and all(np.array_equal(lag, -lag[::-1]) for lag in lags)
         is_real = is_centred and self._lagged.is_mirrored
         out = np.empty((*self._toeplitz.frequencies, targets.size, sources.size), float if is_real else complex)
 
         def fill(k: int) -> None:
-            table = self.kernel.covariance(targets.take(k).with_probes(at_lags.probes), sources)
+            table = self.kernel.covariance(targets.take(k).with_functionals(at_lags.functionals), sources)
             spectrum = self._toeplitz.spectrum(table)
             out[..., k, :] = np.moveaxis(spectrum.real if is_real else spectrum, 0, -1)
 

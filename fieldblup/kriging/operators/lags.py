@@ -127,7 +127,7 @@ class Lagged:
         return float(self.kernel.diagonal(target).item())
 
     @cached_property
-    def reach(self) -> list[float]:
+    def cutoffs(self) -> list[float]:
         """Along each axis, the whole steps beyond which the covariance is lost in rounding at any phase."""
         by_term = []
         for term in self.kernel.terms:

@@ -47,7 +47,7 @@ class NearField:
     @classmethod
     def of(cls, lagged: Lagged, phases: Sequence[Phases]) -> NearField | None:
         """With the radii beyond which the interpolant is right to rounding; None if the kernel is rough too far out."""
-        widths = np.array([lag + MARGIN + 2 if lag < _SHORT_KERNEL else _FIRST_WIDTH for lag in lagged.reach], int)
+        widths = np.array([lag + MARGIN + 2 if lag < _SHORT_KERNEL else _FIRST_WIDTH for lag in lagged.cutoffs], int)
         interpolated_axes = [k for k in range(len(phases)) if phases[k].interpolated]
         while math.prod(4.0 * widths) * FINE <= _LARGEST:
             radii = np.max([_rough_radii(lagged, widths, k) for k in interpolated_axes], axis=0)

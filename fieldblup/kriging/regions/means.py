@@ -14,7 +14,7 @@ from fieldblup.kriging.basis import Columns, kernel_sections
 from fieldblup.kriging.blup import Blup, centred
 from fieldblup.kriging.local import LocalBlup
 from fieldblup.kriging.operators.transfer import Transfer
-from fieldblup.kriging.predictor import Loaded, Predictor
+from fieldblup.kriging.predictor import Predictor, PreparedSlices
 from fieldblup.kriging.regions.rules import Rule
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.tensors import Product, blocks, spanned
@@ -70,9 +70,9 @@ class Means:
             return np.array(out)
         for k, (sites, weights) in enumerate(self._sums):
             if k == 0 or data[k] is not data[k - 1]:
-                loaded = predictor.load(data[k])
+                prepared = predictor.prepare(data[k])
             is_used = weights != 0
-            at_nodes, _ = predictor.predict(loaded, sites, False, is_used)
+            at_nodes, _ = predictor.predict(prepared, sites, False, is_used)
             out.append(at_nodes[:, is_used] @ weights[is_used])
         return np.array(out)
 
@@ -178,7 +178,7 @@ def _discrete_integrals(blup: Blup, nodes: Sites, weights: Array) -> tuple[float
     """∫LK dζ and ∫f dζ: the simple kriging of the functions LK and f, taken as data."""
     k = _with_observations(blup, blup.kernel, Rule(nodes, weights[None]))
     rows = np.concatenate([k, blup.columns.values])
-    without_trend = Loaded.of(blup.solver.prepare(rows), np.zeros((len(rows), len(blup.basis))))
+    without_trend = PreparedSlices.of(blup.solver.prepare(rows), np.zeros((len(rows), len(blup.basis))))
     is_used = weights != 0
     kriged, _ = blup.predict(without_trend, nodes, error=False, where=is_used)
     sums = _weighted([np.where(is_used, kriged - blup.basis.known_mean(nodes), 0.0)], weights)

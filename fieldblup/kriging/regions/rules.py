@@ -53,7 +53,7 @@ class Rule:
 
     def at(self, rest: Sites) -> Rule:
         """The same rule with the other coordinates and the covariates of a single site."""
-        return replace(self, sites=rest.map(lambda array: array.reshape(1, 1)).with_probes(self.sites.probes))
+        return replace(self, sites=rest.map(lambda array: array.reshape(1, 1)).with_functionals(self.sites.functionals))
 
 
 class _ObservedGrid(NamedTuple):

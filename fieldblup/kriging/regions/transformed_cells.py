@@ -56,7 +56,7 @@ def points_in(cells: Sites, counts: Mapping[str, int]) -> Sites:
         from_centre = (np.arange(count) + 0.5 + _OFF_CENTRE) / count - 0.5
         from_centre = from_centre.reshape(-1, *(1,) * (len(counts) - k - 1))
         functionals[name] = Functional(padded[name].at + padded[name].width * from_centre)
-    return padded.with_probes(functionals)
+    return padded.with_functionals(functionals)
 
 
 def cell_moments(

@@ -257,7 +257,7 @@ class RegionWindows:
             at = moved.min() + step * np.arange(count)
             functionals[name] = replace(first.sites[name], at=at[None] if k == 0 else at[:, None])
             offsets.append(offset)
-        sites = first.sites.with_probes(functionals)
+        sites = first.sites.with_functionals(functionals)
         weights = np.zeros((len(rules), len(first.weights), *sites.shape))
         for on_lattice, rule, east, north in zip(weights, rules, *offsets, strict=True):
             _, rows, columns = rule.weights.shape

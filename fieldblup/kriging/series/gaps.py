@@ -38,7 +38,7 @@ class _Simulated(NamedTuple):
     right: Array
 
 
-class Gaps:
+class SeriesGaps:
     """Vectors list the gaps in the order of `cells`."""
 
     def __init__(self, modes: Modes, cells: Array, direct: bool, tolerance: float | None = None) -> None:

@@ -110,7 +110,7 @@ class Circulant(LatticeSolver):
 
         def at_node(node: int) -> Array:
             """Where the kernel puts this node of each ring."""
-            sites = rows.with_probes({name: Functional.of(np.full(rings, ring.values[node]))})
+            sites = rows.with_functionals({name: Functional.of(np.full(rings, ring.values[node]))})
             return kernel.canonical(sites)[name].at
 
         lattice.poles = np.flatnonzero((at_node(0) == at_node(1)) & (noise == 0))
@@ -156,8 +156,8 @@ class Circulant(LatticeSolver):
 
     def _covariances(self, rows: Sites, lags: Array, order: int, sources: Sites) -> Array:
         """The covariances of targets that are so many steps ahead of the sources."""
-        ahead = rows.with_probes({self._ring_name: Functional.of(lags * self._ring.step, order)})
-        behind = sources.with_probes({self._ring_name: Functional.of(np.zeros((1,) * lags.ndim))})
+        ahead = rows.with_functionals({self._ring_name: Functional.of(lags * self._ring.step, order)})
+        behind = sources.with_functionals({self._ring_name: Functional.of(np.zeros((1,) * lags.ndim))})
         return self._kernel.covariance(ahead, behind)
 
     def _spectra(self, rows: Sites, phases: Array, order: int = 0) -> Array:

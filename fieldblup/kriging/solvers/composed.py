@@ -12,7 +12,7 @@ from fieldblup.linalg.conjugate_gradients import NOTE, solved_in_runs
 from fieldblup.measures.sites import Sites
 
 
-class CovarianceOperator(Protocol):
+class Operator(Protocol):
     """Products with the covariance that do not form its matrix. Weights are rows over the observations."""
 
     def times(self, weights: Array) -> Array:
@@ -32,7 +32,7 @@ class Composed(DualSolver):
 
     def __init__(
         self,
-        operator: CovarianceOperator,
+        operator: Operator,
         preconditioner: Preconditioner,
         rule: VarianceRule,
         units: Array | None = None,

@@ -8,7 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from fieldblup.kriging.lattice import Lattice
-from fieldblup.kriging.near.vecchia import Vecchia
+from fieldblup.kriging.near.vecchia import VecchiaInverse
 from fieldblup.kriging.operators.transfer import Transfer, gridded
 from fieldblup.kriging.solvers.base import ENTRY, Cost, Plan, Registry
 from fieldblup.kriging.solvers.composed import Composed
@@ -89,7 +89,7 @@ class VecchiaPreconditioner:
 
     def __init__(self, structure: Structure) -> None:
         observations = structure.observations
-        self._vecchia = Vecchia(structure.kernel, observations.sites, observations.noise)
+        self._vecchia = VecchiaInverse(structure.kernel, observations.sites, observations.noise)
 
     def solve(self, values: Array) -> Array:
         return self._vecchia.solve(values.T).T

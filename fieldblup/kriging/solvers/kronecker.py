@@ -124,7 +124,7 @@ class Kronecker(LatticeSolver):
     def prepare_functions(self, columns: Columns) -> Prepared:
         if not columns.separable:
             return super().prepare_functions(columns)
-        return _ByAxis(np.zeros(0), [axis.load_functions(columns.along) for axis in self.factors])
+        return _ByAxis(np.zeros(0), [axis.prepare_functions(columns.along) for axis in self.factors])
 
     def evaluate(
         self, target: Sites, slices: Prepared, functions: Prepared | None, error: bool, where: Array | None

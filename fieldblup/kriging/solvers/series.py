@@ -14,7 +14,7 @@ import numpy as np
 from fieldblup.kriging.basis import Columns
 from fieldblup.kriging.lattice import Lattice
 from fieldblup.kriging.prepared import Prepared, PreparedTrend
-from fieldblup.kriging.series.gaps import DRAWS, Gaps
+from fieldblup.kriging.series.gaps import DRAWS, SeriesGaps
 from fieldblup.kriging.series.kernel import OWN, SeriesKernel
 from fieldblup.kriging.series.modes import Modes
 from fieldblup.kriging.solvers.base import ENTRY, FLOP, Cost, Evaluation, Plan, Registry, Solver
@@ -65,7 +65,7 @@ class Distinct(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class SeriesLayout:
     """Observations on a lattice of times × sites, with their kernel."""
 
     kernel: SeriesKernel
@@ -75,7 +75,7 @@ class Record:
     noise: float
 
     @classmethod
-    def of(cls, structure: Structure) -> tuple[Record, Lattice] | None:
+    def of(cls, structure: Structure) -> tuple[SeriesLayout, Lattice] | None:
         """The record and its lattice, if the observations are point values with one noise under such a kernel."""
         kernel = SeriesKernel.of(structure.kernel)
         observations = structure.observations
@@ -95,14 +95,14 @@ class Record:
     def is_small(self) -> bool:
         return is_small(*self.present.shape)
 
-    def part(self, times: Array, sites: Array) -> Record:
+    def part(self, times: Array, sites: Array) -> SeriesLayout:
         present = self.present[np.ix_(times, sites)]
-        return Record(self.kernel, self.times.take(times), self.sites.take(sites), present, self.noise)
+        return SeriesLayout(self.kernel, self.times.take(times), self.sites.take(sites), present, self.noise)
 
-    def with_empty(self, times: Sites) -> Record:
+    def with_empty(self, times: Sites) -> SeriesLayout:
         """With further steps after the others, which are all gaps."""
         present = np.pad(self.present, ((0, times.size), (0, 0)))
-        return Record(self.kernel, concatenate([self.times, times]), self.sites, present, self.noise)
+        return SeriesLayout(self.kernel, concatenate([self.times, times]), self.sites, present, self.noise)
 
     def spectrum(self) -> tuple[Array, Array]:
         return np.linalg.eigh(self.kernel.correlation.matrix(self.sites, self.sites))
@@ -119,7 +119,7 @@ class Kriged:
 
     @one_blas_thread()
     def __init__(
-        self, record: Record, spectrum: tuple[Array, Array] | None = None, part: bool = False, rough: bool = False
+        self, record: SeriesLayout, spectrum: tuple[Array, Array] | None = None, part: bool = False, rough: bool = False
     ) -> None:
         """A `part` of a series needs no exact error, and a `rough` one no digits that the rest would change."""
         self.record = record
@@ -130,17 +130,17 @@ class Kriged:
         self.modes = Modes(temporal[:3], *(spectrum or record.spectrum()), pattern)
         most_direct = DIRECT // 4 if part or rough else DIRECT
         direct = len(gaps) <= most_direct
-        self.gaps = Gaps(self.modes, gaps, direct, _ROUGH_TOLERANCE if rough else None)
+        self.gaps = SeriesGaps(self.modes, gaps, direct, _ROUGH_TOLERANCE if rough else None)
         can_carry_each = len(gaps) <= _SETS * DRAWS if rough else len(gaps) * record.present.size <= _CARRIED
         self.is_exact = direct and can_carry_each
         """Whether the variance is exact at targets off the record too."""
 
-    def load(self, grids: Array) -> Array:
+    def solve(self, grids: Array) -> Array:
         """The grids filled, and Q times that: (rows, 2, times, sites)."""
         return np.stack(self.gaps.solved(grids), axis=1)
 
     def predict(self, solved: Array, times: Sites, sites: Sites, wanted: Array | None) -> tuple[Array, Array]:
-        """The predictions from what `load` gave, and their variance, which is right where it is `wanted`."""
+        """The predictions from what `solve` gave, and their variance, which is right where it is `wanted`."""
         record = self.record
         filled = solved[:, 0]
         duals = solved[:, 1]
@@ -225,7 +225,7 @@ class OnRecord(Solver):
     takes = SupportKind.POINT_VALUES
     serves_unmixed = False
 
-    def __init__(self, record: Record, lattice: Lattice) -> None:
+    def __init__(self, record: SeriesLayout, lattice: Lattice) -> None:
         self._record = record
         self._lattice = lattice
 
@@ -263,7 +263,7 @@ class Series(OnRecord):
 
     @classmethod
     def plan(cls, structure: Structure, registry: Registry) -> Plan | None:
-        series = Record.of(structure)
+        series = SeriesLayout.of(structure)
         if series is None:
             return None
         record, lattice = series
@@ -281,14 +281,14 @@ class Series(OnRecord):
             likelihood_order=max(gaps, record.sites.size) if direct else math.inf,
         )
 
-    def __init__(self, record: Record, lattice: Lattice) -> None:
+    def __init__(self, record: SeriesLayout, lattice: Lattice) -> None:
         super().__init__(record, lattice)
         self._kriged = Kriged(record)
         self.notes = () if self._kriged.gaps.direct else (NOTE, SIMULATED)
         self.condition = self._kriged.modes.condition
 
     def prepare(self, values: Array) -> Prepared:
-        return Prepared(self._kriged.load(self._lattice.scatter(values)))
+        return Prepared(self._kriged.solve(self._lattice.scatter(values)))
 
     def _dual(self, prepared: Prepared) -> Array:
         return self._lattice.gather(prepared.data[:, 1])

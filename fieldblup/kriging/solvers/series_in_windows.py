@@ -14,7 +14,7 @@ from fieldblup.kriging.near.neighbours import Tree, embed
 from fieldblup.kriging.prepared import Prepared
 from fieldblup.kriging.series import windows as series_windows
 from fieldblup.kriging.solvers.base import Cost, Plan, Registry
-from fieldblup.kriging.solvers.series import SIMULATED, STEPS, Kriged, OnRecord, Record, series_cost
+from fieldblup.kriging.solvers.series import SIMULATED, STEPS, Kriged, OnRecord, SeriesLayout, series_cost
 from fieldblup.kriging.solvers.structure import Structure
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.tensors import blocks
@@ -41,7 +41,7 @@ class SeriesInWindows(OnRecord):
 
     @classmethod
     def plan(cls, structure: Structure, registry: Registry) -> Plan | None:
-        series = Record.of(structure)
+        series = SeriesLayout.of(structure)
         if series is None:
             return None
         record, lattice = series
@@ -55,7 +55,7 @@ class SeriesInWindows(OnRecord):
             cls.name, lambda: cls(record, lattice, times), cost, preferred=not record.is_small, error_is_bound=True
         )
 
-    def __init__(self, record: Record, lattice: Lattice, times: Sites) -> None:
+    def __init__(self, record: SeriesLayout, lattice: Lattice, times: Sites) -> None:
         """The data's `times` include the steps without a value."""
         super().__init__(record, lattice)
         self._points = embed(record.kernel.correlation, record.sites)
@@ -112,7 +112,7 @@ class SeriesInWindows(OnRecord):
         places = np.union1d(places, np.random.default_rng(0).permutation(record.sites.size)[:_TREND_SITES])
         part = np.ix_(np.arange(len(grids)), steps, places)
         duals = np.zeros(grids.shape)
-        duals[part] = Kriged(record.part(steps, places), part=True).load(grids[part])[:, 1]
+        duals[part] = Kriged(record.part(steps, places), part=True).solve(grids[part])[:, 1]
         dual = self._lattice.gather(duals)
         return dual @ columns.values.T, dual
 
@@ -157,7 +157,7 @@ class SeriesInWindows(OnRecord):
             spectrum = spectrum or part.spectrum()
             kriged = Kriged(part, spectrum, rough=True)
             grids = np.concatenate([array[:, steps[:, None], places] for array in prepared])
-            yield window, kriged, kriged.load(np.pad(grids, ((0, 0), (0, empty.size), (0, 0))))
+            yield window, kriged, kriged.solve(np.pad(grids, ((0, 0), (0, empty.size), (0, 0))))
 
     def memory(self, target: Sites, rows: int) -> int:
         times, sites = self._product_shape(target)

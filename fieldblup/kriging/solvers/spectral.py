@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 
 from fieldblup import limits
-from fieldblup.kriging.axes.eigen import Projection, eigen_axes
+from fieldblup.kriging.axes.eigen import ModeProjection, eigen_axes
 from fieldblup.kriging.basis import Columns
 from fieldblup.kriging.lattice import Lattice, is_one_long_axis
 from fieldblup.kriging.mse import total
@@ -44,7 +44,7 @@ _MOST_RANK = 108
 _UNUSED_MODE = 2e-14
 """A projection on a mode, relative to the largest, that is no more than rounding error."""
 
-_Projected: TypeAlias = Sequence[Projection]
+_Projected: TypeAlias = Sequence[ModeProjection]
 """The targets' covariances under one term of the kernel, in the modes of each axis."""
 _Shapes: TypeAlias = Sequence[tuple[int, ...]]
 """The shape that each axis has in the targets."""
@@ -255,7 +255,7 @@ def _but_for_first_spread(grids: Array, term: _Projected) -> Array:
 
 
 def _in_few_rows(
-    matrix: Array, shapes: _Shapes, term: _Projected, other: Sequence[Projection | None] = (None, None)
+    matrix: Array, shapes: _Shapes, term: _Projected, other: Sequence[ModeProjection | None] = (None, None)
 ) -> Product:
     """A large matrix under the projections of a term, or their products with another's, as a few outer products.
 

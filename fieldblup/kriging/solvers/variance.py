@@ -16,8 +16,8 @@ from fieldblup.kriging.solvers.base import Cost
 from fieldblup.kriging.solvers.dense import Dense
 from fieldblup.kriging.solvers.structure import Structure
 from fieldblup.kriging.stationary.grid import EvenGrid
-from fieldblup.kriging.stationary.variance import GridVariance, Positions
-from fieldblup.kriging.stationary.zone import Windows
+from fieldblup.kriging.stationary.variance import GridPositions, GridVariance
+from fieldblup.kriging.stationary.zone import GridWindows
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.cache import Cache
 from fieldblup.linalg.conjugate_gradients import Rows
@@ -95,7 +95,7 @@ class WindowVariance(VarianceRule):
         self._grid = grid
         self._precondition_filled = precondition_filled
         self._fallback = fallback
-        self._windows = Windows(grid, Cache(2**28))
+        self._windows = GridWindows(grid, Cache(2**28))
         self._by_kind: dict[tuple[tuple[int, float], ...], GridVariance] = {}
 
     def _for_kind_of(self, target: Sites) -> GridVariance | None:
@@ -109,13 +109,13 @@ class WindowVariance(VarianceRule):
             self._by_kind[kinds] = GridVariance(self._windows, lagged, self._precondition_filled, checks_gaps)
         return self._by_kind[kinds]
 
-    def _positions(self, target: Sites) -> Positions:
+    def _positions(self, target: Sites) -> GridPositions:
         """The targets in steps of the grid: axis by axis if they form a grid themselves."""
         steps = [np.add(*axis.locate(target[name].at)) for name, axis in self._grid.axes.items()]
         by_axis = is_grid([along.shape for along in steps])
         if not by_axis:
             steps = list(np.broadcast_arrays(*steps))
-        return Positions([along.ravel() for along in steps], by_axis)
+        return GridPositions([along.ravel() for along in steps], by_axis)
 
     def _from_windows(self, target: Sites, where: Array | None) -> Array:
         """NaN where no window converges."""

@@ -170,7 +170,7 @@ class _Search:
         """The covariance at ascending or descending lags, computed only where it is not lost in rounding."""
         lagged = self._trials.lagged
         near = []
-        for lag, cutoff in zip(lags, lagged.reach, strict=True):
+        for lag, cutoff in zip(lags, lagged.cutoffs, strict=True):
             within = np.flatnonzero(abs(lag) <= max(cutoff, abs(lag).min()))
             near.append(slice(within[0], within[-1] + 1))
         out = np.zeros([len(lag) for lag in lags])

@@ -148,7 +148,7 @@ class EvenGrid(OnGrid):
 
     @cached_property
     def _toeplitz(self) -> Toeplitz:
-        return Toeplitz([Span(size, 0, size, far) for size, far in zip(self.shape, self.lagged.reach, strict=True)])
+        return Toeplitz([Span(size, 0, size, far) for size, far in zip(self.shape, self.lagged.cutoffs, strict=True)])
 
     @property
     def _longest_lags(self) -> list[int]:

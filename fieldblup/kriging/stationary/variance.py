@@ -20,7 +20,7 @@ from fieldblup.kriging.operators.lags import Lagged
 from fieldblup.kriging.operators.phases import distinct
 from fieldblup.kriging.stationary.calibration import calibrated
 from fieldblup.kriging.stationary.window import MaskedWindow, Patterns, Window, extent
-from fieldblup.kriging.stationary.zone import INTERPOLATED, SETTLED, Trials, Windows, Zone, levels, outside_trials
+from fieldblup.kriging.stationary.zone import INTERPOLATED, SETTLED, GridWindows, Trials, Zone, levels, outside_trials
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.cache import Cache
 from fieldblup.linalg.conjugate_gradients import Rows
@@ -42,7 +42,7 @@ _UNCORRELATED = -1
 
 
 @dataclass(frozen=True, eq=False)
-class Positions:
+class GridPositions:
     """Targets in steps from the grid's first node: every combination of one per axis if `tensor`, or else points."""
 
     along: Sequence[Array]
@@ -61,7 +61,7 @@ class Positions:
         combined = np.ravel_multi_index(ranks, [rank.max() + 1 for rank in ranks])
         for members in _by_key(combined):
             of_group = tuple(int(key[members[0]]) for key in keys)
-            yield _TargetGroup(of_group, (members,), Positions([at[members] for at in self.along], False))
+            yield _TargetGroup(of_group, (members,), GridPositions([at[members] for at in self.along], False))
 
     def _grid_groups(self, keys: Sequence[Array]) -> Iterator[_TargetGroup]:
         by_axis = []
@@ -73,16 +73,16 @@ class Positions:
             of_group, index, along = zip(*sides, strict=True)
             if sum(not isinstance(side, slice) for side in index) > most_arrays:
                 index = np.ix_(*(np.arange(size)[side] for side, size in zip(index, self.shape, strict=True)))
-            yield _TargetGroup(of_group, index, Positions(along, True))
+            yield _TargetGroup(of_group, index, GridPositions(along, True))
 
-    def pieces(self, most: int) -> list[Positions]:
+    def pieces(self, most: int) -> list[GridPositions]:
         """The targets cut along their first dimension, into pieces of about so many."""
         runs = blocks(self.shape[0], math.prod(self.shape[1:]), max(most, 1))
         if self.tensor:
-            return [Positions([self.along[0][run], *self.along[1:]], True) for run in runs]
-        return [Positions([at[run] for at in self.along], False) for run in runs]
+            return [GridPositions([self.along[0][run], *self.along[1:]], True) for run in runs]
+        return [GridPositions([at[run] for at in self.along], False) for run in runs]
 
-    def in_window(self, knots: Sequence[Array]) -> Positions:
+    def in_window(self, knots: Sequence[Array]) -> GridPositions:
         """The same targets, counted from a window's first knot."""
         return replace(self, along=[at - axis[0] for at, axis in zip(self.along, knots, strict=True)])
 
@@ -99,7 +99,7 @@ class _TargetGroup(NamedTuple):
     keys: tuple[int, ...]
     place: tuple[slice | Array, ...]
     """Their index among all targets."""
-    targets: Positions
+    targets: GridPositions
 
 
 def _by_key(key: Array) -> list[Array]:
@@ -114,7 +114,7 @@ class GridVariance:
     A tile is given by its `cores`: along each axis, the code of its first and last node from `Zone.cores`.
     """
 
-    def __init__(self, windows: Windows, lagged: Lagged, precondition: Callable[[], Rows], near_gaps: bool) -> None:
+    def __init__(self, windows: GridWindows, lagged: Lagged, precondition: Callable[[], Rows], near_gaps: bool) -> None:
         self._windows = windows
         self._grid = windows.grid
         self._lagged = lagged
@@ -126,9 +126,9 @@ class GridVariance:
         self._variances: Cache[Array] = Cache(2**24)
         self._whites: Cache[tuple[Array, Array]] = Cache(2**27)
 
-    def _by_level(self, targets: Positions) -> Iterator[tuple[int, _TargetGroup]]:
+    def _by_level(self, targets: GridPositions) -> Iterator[tuple[int, _TargetGroup]]:
         keys = []
-        for at, size, cutoff in zip(targets.along, self._grid.shape, self._lagged.reach, strict=True):
+        for at, size, cutoff in zip(targets.along, self._grid.shape, self._lagged.cutoffs, strict=True):
             is_uncorrelated = (at < -cutoff) | (at > size - 1 + cutoff)
             keys.append(np.where(is_uncorrelated, _UNCORRELATED, levels(at, size)))
         for part in targets.groups(keys):
@@ -143,7 +143,7 @@ class GridVariance:
         return self._zones[level]
 
     @one_blas_thread()
-    def converges(self, targets: Positions) -> bool:
+    def converges(self, targets: GridPositions) -> bool:
         """Whether every target has a window that comes close enough."""
         for level, part in self._by_level(targets):
             if level == _UNCORRELATED:
@@ -158,7 +158,7 @@ class GridVariance:
         return True
 
     @one_blas_thread()
-    def __call__(self, targets: Positions, where: Array | None) -> Array:
+    def __call__(self, targets: GridPositions, where: Array | None) -> Array:
         """The variance. It need not be right where `where` is false."""
         out = None
         for level, part in self._by_level(targets):
@@ -170,7 +170,7 @@ class GridVariance:
             out[part.place] = variance
         return np.asarray(out)
 
-    def _at_level(self, level: int, targets: Positions, where: Array | None) -> Array:
+    def _at_level(self, level: int, targets: GridPositions, where: Array | None) -> Array:
         if level == _UNCORRELATED:
             return np.full(targets.shape, self._lagged.variance)
         zone = self._zone(level)
@@ -180,7 +180,7 @@ class GridVariance:
             return np.concatenate([self._in_zone(zone, piece, None) for piece in targets.pieces(_POINTS_AT_ONCE)])
         return self._in_zone(zone, targets, where)
 
-    def _in_zone(self, zone: Zone, targets: Positions, where: Array | None) -> Array:
+    def _in_zone(self, zone: Zone, targets: GridPositions, where: Array | None) -> Array:
         """Far outside the grid the variance is smooth even with gaps, so there they are taken in at the nodes."""
         if zone.level > 1 and self._grid.has_gaps:
             interpolation = _Interpolation(zone, targets, fold=False)
@@ -190,7 +190,7 @@ class GridVariance:
         variance = interpolation(self._without_gaps(zone, interpolation.nodes))
         return self._with_gaps(zone, targets, variance, where) if self._grid.has_gaps else variance
 
-    def _tiles(self, zone: Zone, targets: Positions, fold: bool) -> Iterator[_TargetGroup]:
+    def _tiles(self, zone: Zone, targets: GridPositions, fold: bool) -> Iterator[_TargetGroup]:
         return targets.groups([zone.cores(k, at, fold) for k, at in enumerate(targets.along)])
 
     def _ends(self, cores: Sequence[int]) -> list[tuple[int, int]]:
@@ -201,7 +201,7 @@ class GridVariance:
         axes = zip(patterns, self._ends(cores), self._grid.shape, strict=True)
         return [pattern.knots(low, high, size) for pattern, (low, high), size in axes]
 
-    def _without_gaps(self, zone: Zone, targets: Positions) -> Array:
+    def _without_gaps(self, zone: Zone, targets: GridPositions) -> Array:
         """The variance as if every node were observed."""
         out = np.empty(targets.shape)
         tiles = list(self._tiles(zone, targets, fold=True))
@@ -211,7 +211,7 @@ class GridVariance:
                 advance()
         return out
 
-    def _in_complete_tile(self, zone: Zone, cores: Sequence[int], targets: Positions) -> Array:
+    def _in_complete_tile(self, zone: Zone, cores: Sequence[int], targets: GridPositions) -> Array:
         """A tile in the high half of the grid is turned about, so that it shares its result with one in the low."""
         knots = self._knots(zone.patterns, cores)
         along = list(targets.in_window(knots).along)
@@ -230,14 +230,14 @@ class GridVariance:
             return tuple(k for k in range(len(cores)) if is_high[k])
         return tuple(range(len(cores))) if is_high[0] else ()
 
-    def _in_complete_window(self, zone: Zone, knots: Sequence[Array], targets: Positions) -> Array:
+    def _in_complete_window(self, zone: Zone, knots: Sequence[Array], targets: GridPositions) -> Array:
         window = self._windows.on(knots)
         parts = []
         for piece in targets.pieces(_CROSS // window.size):
             parts.append(zone.trials.unexplained(self._whitened(window, piece)))
         return np.concatenate(parts).reshape(targets.shape)
 
-    def _whitened(self, window: Window, targets: Positions) -> Array:
+    def _whitened(self, window: Window, targets: GridPositions) -> Array:
         return window.whiten(window.cross(self._lagged, targets.along, targets.tensor))
 
     @cached_property
@@ -248,7 +248,7 @@ class GridVariance:
         """The flat nodes of a window that are missing."""
         return np.flatnonzero(self._missing[extent(knots)])
 
-    def _gap_tiles(self, zone: Zone, targets: Positions) -> Iterator[_TargetGroup]:
+    def _gap_tiles(self, zone: Zone, targets: GridPositions) -> Iterator[_TargetGroup]:
         """The tiles whose windows hold a gap."""
         for tile in self._tiles(zone, targets, fold=False):
             axes = zip(self._ends(tile.keys), zone.patterns, strict=True)
@@ -256,7 +256,7 @@ class GridVariance:
             if self._missing[tuple(window)].any():
                 yield tile
 
-    def _with_gaps(self, zone: Zone, targets: Positions, variance: Array, where: Array | None) -> Array:
+    def _with_gaps(self, zone: Zone, targets: GridPositions, variance: Array, where: Array | None) -> Array:
         """Correct the variance without gaps, in place if that can be, in the tiles that see one."""
         out = variance if variance.flags.writeable else variance.copy()
         with progress.step("Errors near gaps", None, "tile") as advance:
@@ -271,7 +271,7 @@ class GridVariance:
                 advance()
         return out
 
-    def _in_window_with_gaps(self, zone: Zone, knots: Sequence[Array], targets: Positions) -> Array:
+    def _in_window_with_gaps(self, zone: Zone, knots: Sequence[Array], targets: GridPositions) -> Array:
         """A few gaps among single nodes correct the complete window's result. Others take a factor of their own."""
         window = self._windows.on(knots)
         gaps = self._gaps(knots)
@@ -288,7 +288,7 @@ class GridVariance:
         return np.concatenate(parts).reshape(targets.shape)
 
     def _shared_by_tiles(
-        self, zone: Zone, window: Window, knots: Sequence[Array], targets: Positions
+        self, zone: Zone, window: Window, knots: Sequence[Array], targets: GridPositions
     ) -> tuple[Array, Array]:
         """Whitened targets and their variance without gaps, which are the same in most tiles of a refinement."""
 
@@ -341,7 +341,7 @@ class GridVariance:
             radii = [pattern.radius + max(2, pattern.radius // 3) for pattern in patterns]
             patterns = tuple(replace(pattern.finer(), radius=radii[k]) for k, pattern in enumerate(patterns))
 
-    def _trial_targets(self, zone: Zone, cores: Sequence[int]) -> Positions:
+    def _trial_targets(self, zone: Zone, cores: Sequence[int]) -> GridPositions:
         """The centres of a tile's cells, and positions outside along the axes where the tile is an end of the grid."""
         along = []
         for (low, high), pattern in zip(self._ends(cores), zone.patterns, strict=True):
@@ -349,13 +349,13 @@ class GridVariance:
                 along.append(np.arange(low, high, pattern.unit) + 0.5)
             else:
                 along.append(outside_trials(low, -1 if low == 0 else 1, zone.level))
-        return Positions(along, True)
+        return GridPositions(along, True)
 
 
 class _Interpolation:
     """The `nodes` at which the variance is computed in place of some targets, and the way from there to those."""
 
-    def __init__(self, zone: Zone, targets: Positions, fold: bool) -> None:
+    def __init__(self, zone: Zone, targets: GridPositions, fold: bool) -> None:
         along = []
         self._indices = []
         self._weights = []
@@ -371,7 +371,7 @@ class _Interpolation:
             along, index = _combinations(along, self._indices)
             self._indices = [index]
             self._weights = [row_products(self._weights, len(index))]
-        self.nodes = Positions(along, targets.tensor)
+        self.nodes = GridPositions(along, targets.tensor)
 
     def __call__(self, variance: Array) -> Array:
         for k in reversed(range(variance.ndim)):

@@ -68,7 +68,7 @@ def outside_trials(end: int, direction: int, level: int) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Windows:
+class GridWindows:
     """The windows of one grid, which differ only by their knots' distances."""
 
     grid: EvenGrid
@@ -101,7 +101,7 @@ class TrialWindow(NamedTuple):
 class Trials:
     """Kriging one kind of target in the zone of one level, at a few targets that stand for all."""
 
-    windows: Windows
+    windows: GridWindows
     lagged: Lagged
     level: int
 

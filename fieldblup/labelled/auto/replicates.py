@@ -8,7 +8,7 @@ import numpy as np
 
 from fieldblup.kriging.observations import Channel, Observations, values_differ
 from fieldblup.kriging.stack import Group
-from fieldblup.labelled.inputs.estimation import _portions
+from fieldblup.labelled.inputs.estimation import portions
 from fieldblup.labelled.inputs.layout import Layout
 from fieldblup.model.kernels import Kernel
 
@@ -23,7 +23,7 @@ def has_replicates(layout: Layout, values: int, transformed: bool = True) -> boo
     if not _may_repeat(layout):
         return False
     varying_values = 0
-    for portion in _portions(allowing_replicates(layout), values, transformed):
+    for portion in portions(allowing_replicates(layout), values, transformed):
         for group in portion:
             if _repeats_differ(group, layout.problem.kernel):
                 return True

@@ -108,7 +108,7 @@ def choose_together(
         alone.fit.model,
         alone.layout.transform,
         targets=sample_targets(layout.about(first, primary), as_target(target, primary)).sites,
-        own_sites=alone.layout.sites[0].size,
+        sites_of_variable=alone.layout.sites[0].size,
     )
     with one_blas_thread():
         verdict = choose_secondary(sample, job)

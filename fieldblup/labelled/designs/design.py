@@ -24,7 +24,7 @@ from fieldblup.labelled.immutable import Immutable
 from fieldblup.labelled.inputs.blanks import SitesLike, blank_on
 from fieldblup.labelled.inputs.channels import Derivative, DerivativeLike, PerDerivative, as_channels, derivative_key
 from fieldblup.labelled.inputs.layout import Layout
-from fieldblup.labelled.inputs.support import Support
+from fieldblup.labelled.inputs.support import SupportLike
 from fieldblup.labelled.options import Chunks, Predicting, Solving
 from fieldblup.labelled.results.conditioned import Conditioned
 from fieldblup.labelled.results.trend_table import trend_table
@@ -101,7 +101,7 @@ class Design(Immutable):
         placed = PlacedTargets.for_layout(layout, target, targets)
         options = placed.options_for_field(Predicting(derivative, where, chunks, include_noise=include_noise))
         request = Request(layout, *placed.for_field, options)
-        request.targets = replace(request.targets, scaled=False)  # a local scale comes from values
+        request.answerer = replace(request.answerer, scaled=False)  # a local scale comes from values
         error = placed.on_map(self._conditioned.predict(request, options.chunks))[STANDARD_ERROR.name]
 
         arguments = [*targets.values(), where, include_noise]
@@ -380,7 +380,7 @@ def planned(
     return Design(Conditioned(layout))
 
 
-def _check_same_intervals(supports: Mapping[Derivative, Support], names: Sequence[str]) -> None:
+def _check_same_intervals(supports: Mapping[Derivative, SupportLike], names: Sequence[str]) -> None:
     """Refuse a channel that differs from the first in an `Interval`, unless it is a derivative along that one."""
     first = next(iter(supports.values()))
     for key, support in supports.items():

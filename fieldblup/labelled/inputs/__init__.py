@@ -8,6 +8,6 @@
 3. `reader` checks a block of values and hands it to the engine. `estimation` samples such blocks for a fit.
 
 The types of the public arguments stand beside their checks: `Data`, `Derivatives` and `DerivativeLike` in `channels`,
-`NoiseLike` in `noise`, `Support` in `support` and `SitesLike` in `blanks`. `TrendLike` is in `fieldblup.model.trend`,
-and `TransformLike` in `fieldblup.model.transforms`.
+`NoiseLike` in `noise`, `SupportLike` in `support` and `SitesLike` in `blanks`. `TrendLike` is in
+`fieldblup.model.trend`, and `TransformLike` in `fieldblup.model.transforms`.
 """

@@ -10,7 +10,7 @@ import xarray as xr
 
 from fieldblup.errors import InputError, listed
 from fieldblup.labelled.inputs.scales import Labels
-from fieldblup.labelled.inputs.support import Support, cell_centres, evenly
+from fieldblup.labelled.inputs.support import SupportLike, cell_centres, evenly
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.regions import Cells, Interval
 from fieldblup.model.specification import Specification
@@ -28,7 +28,7 @@ The samples between the steps show that the trend is determined, and serve as de
 so that no ordinary wave hides between the samples."""
 
 
-def blank_on(sites: object, model: Specification, value: float) -> tuple[xr.DataArray, Support]:
+def blank_on(sites: object, model: Specification, value: float) -> tuple[xr.DataArray, SupportLike]:
     """An array that holds `value` at the sites, which are `SitesLike`, and their support."""
     names = model.kernel.coordinates
     if isinstance(sites, xr.DataArray) and sites.dtype == bool:

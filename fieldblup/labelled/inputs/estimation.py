@@ -24,7 +24,7 @@ from fieldblup.kriging.stack import Group, Readings, grouped
 from fieldblup.labelled.inputs.channels import Data, Derivative, Derivatives, EagerOrLazy, quantity_name
 from fieldblup.labelled.inputs.layout import Layout
 from fieldblup.labelled.inputs.scales import on_scales
-from fieldblup.labelled.inputs.support import Support
+from fieldblup.labelled.inputs.support import SupportLike
 from fieldblup.labelled.inputs.variables import observed
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.threads import one_blas_thread
@@ -39,7 +39,7 @@ _MOST_SLICES = 2000
 """The most slices that are read at once."""
 
 
-def fit(model: M, data: Data, derivatives: Derivatives, support: Support | None, method: str) -> Fit[M]:
+def fit(model: M, data: Data, derivatives: Derivatives, support: SupportLike | None, method: str) -> Fit[M]:
     """See `Model.fit`."""
     is_restricted(method)  # refuses an unknown method before any data are read
     return fit_on(layout_of(model, data, derivatives, support), model, method)
@@ -62,7 +62,7 @@ def fit_on(layout: Layout, model: M, method: str = "reml") -> Fit[M]:
 
 
 def log_likelihood(
-    model: Specification, data: Data, derivatives: Derivatives, support: Support | None, method: str
+    model: Specification, data: Data, derivatives: Derivatives, support: SupportLike | None, method: str
 ) -> float:
     """See `Model.log_likelihood`."""
     is_restricted(method)  # refuses an unknown method before any data are read
@@ -71,7 +71,7 @@ def log_likelihood(
 
     def transformed_groups() -> Iterator[Group]:
         """The data are read once, a portion at a time, so the Jacobians are collected on the way."""
-        for portion in _portions(layout, fitter.CELLS, transformed=False):
+        for portion in portions(layout, fitter.CELLS, transformed=False):
             for group in portion:
                 log_jacobians.append(power.log_jacobian(layout.transform, [group]))
                 transform = layout.transform.at(group.observations.sites)
@@ -81,7 +81,7 @@ def log_likelihood(
     return gaussian + sum(log_jacobians)
 
 
-def layout_of(model: Specification, data: Data, derivatives: Derivatives, support: Support | None) -> Layout:
+def layout_of(model: Specification, data: Data, derivatives: Derivatives, support: SupportLike | None) -> Layout:
     """The layout under a model that may be incomplete."""
     channels = observed(model, data, derivatives)
     return Layout(stand_in(model, channels), channels, dict.fromkeys(channels, support))
@@ -124,7 +124,7 @@ def _stand_in_factor(factor: Factor, data: xr.DataArray) -> Factor:
 
 def sample_of(layout: Layout, values: int, transformed: bool = True) -> Sample:
     """About so many values, in whole slices: as the layout's model transforms them, or as they were observed."""
-    groups = drawn(_portions(layout, values, transformed), values)
+    groups = drawn(portions(layout, values, transformed), values)
     used = sum(len(group.values) for group in groups)
     total = math.prod(layout.batch_shape)
     notes = []
@@ -145,7 +145,7 @@ def sample_of(layout: Layout, values: int, transformed: bool = True) -> Sample:
     )
 
 
-def _portions(layout: Layout, values: int, transformed: bool) -> Iterator[list[Group]]:
+def portions(layout: Layout, values: int, transformed: bool) -> Iterator[list[Group]]:
     """All slices in a seeded order, about so many values at a time. The samples of a trace count as points."""
     values_per_slice = sum(sites.size for sites in layout.sites)
     slices = min(_MOST_SLICES, max(1, values // values_per_slice))

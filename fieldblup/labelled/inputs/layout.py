@@ -38,8 +38,8 @@ from fieldblup.labelled.inputs.reader import ChannelArrays, Reader
 from fieldblup.labelled.inputs.scales import Scale, VariableScale, on_scales, scale_for
 from fieldblup.labelled.inputs.support import (
     AREA_NOTE,
-    Support,
-    cell_probe,
+    SupportLike,
+    cells_around,
     check_trace,
     checked_support,
     labelled_cells,
@@ -94,7 +94,7 @@ class Layout:
     variables: Coregional | None
     primary: Label | None = None
     """The one of several variables that results are about, if `about` has named it."""
-    supports: dict[Derivative, Support]
+    supports: dict[Derivative, SupportLike]
     scales: dict[str, Scale]
 
     channels: Channels
@@ -124,7 +124,7 @@ class Layout:
         self,
         model: Specification,
         channels: Mapping[Derivative, xr.DataArray],
-        supports: Mapping[Derivative, Support | None],
+        supports: Mapping[Derivative, SupportLike | None],
         *,
         solver: str = "auto",
         search: Search | None = None,
@@ -213,7 +213,7 @@ class Layout:
                 warn(caution)
 
     @property
-    def _first_support(self) -> Support:
+    def _first_support(self) -> SupportLike:
         return next(iter(self.supports.values()))
 
     def _set_dimensions(self) -> None:
@@ -289,7 +289,7 @@ class Layout:
         self.check_cells(name, cells)
         if cells.area and AREA_NOTE not in self._data_notes:
             self._data_notes.append(AREA_NOTE)
-        return cell_probe(self.scales[name], positions, cells)
+        return cells_around(self.scales[name], positions, cells)
 
     def check_cells(self, name: str, cells: Cells) -> None:
         """Refuse cells that are weighted by area along anything but a latitude."""
@@ -392,7 +392,7 @@ class Layout:
         return any(not isinstance(array, np.ndarray) for arrays in self.arrays for array in arrays)
 
     @property
-    def plain_noise(self) -> list[Array]:
+    def first_noise(self) -> list[Array]:
         """Each channel's noise in the first slice. A lazy noise is not computed, and counts as 1."""
         first_slice = (0,) * len(self.batch_dims)
         noises = []
@@ -403,7 +403,7 @@ class Layout:
 
     @property
     def noise_is_known(self) -> bool:
-        """Whether `plain_noise` shows how the noise varies between the sites of every slice."""
+        """Whether `first_noise` shows how the noise varies between the sites of every slice."""
         batch_ndim = len(self.batch_dims)
         for arrays in self._arrays:
             varies_by_site = math.prod(arrays.noise.shape[batch_ndim:]) != 1
@@ -431,7 +431,7 @@ class Layout:
                 column = tuple(k if size > 1 else 0 for k, size in zip(index, positions.shape, strict=False))
                 at = np.nan_to_num(positions[column], nan=channel.reader.varying[name])
                 moved[name] = replace(channel.sites[name], at=at)
-            sites.append(channel.sites.with_probes(moved))
+            sites.append(channel.sites.with_functionals(moved))
         return sites
 
     @property

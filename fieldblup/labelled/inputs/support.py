@@ -15,7 +15,7 @@ from fieldblup.labelled.inputs.scales import Scale, TimeScale, scale_for
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.regions import Cells, Interval, ends_of
 
-Support: TypeAlias = Mapping[str, Interval | Cells]
+SupportLike: TypeAlias = Mapping[str, Interval | Cells]
 """What the argument `support` may be: along which coordinates the observations are not points."""
 
 AREA_NOTE = (
@@ -28,7 +28,7 @@ _FROM_THE_CENTRE = 0.5001
 """How far, in widths, a label may be from its cell's centre. A label on an edge belongs to it despite rounding."""
 
 
-def checked_support(support: object, names: Sequence[str]) -> Support:
+def checked_support(support: object, names: Sequence[str]) -> SupportLike:
     if support is None:
         return {}
     if not isinstance(support, Mapping) or not all(isinstance(part, Interval | Cells) for part in support.values()):
@@ -59,7 +59,7 @@ def cell_centres(name: str, cells: Cells) -> Array:
     return scale_for(name, [xr.DataArray(cells.bounds)]).centres(cells)
 
 
-def labelled_cells(array: xr.DataArray, support: Support) -> xr.DataArray:
+def labelled_cells(array: xr.DataArray, support: SupportLike) -> xr.DataArray:
     """The array, with the cells' centres as labels along a dimension that has none."""
     for name, cells in support.items():
         if not isinstance(cells, Cells):
@@ -71,7 +71,7 @@ def labelled_cells(array: xr.DataArray, support: Support) -> xr.DataArray:
     return array
 
 
-def cell_probe(scale: Scale, positions: Array, cells: Cells) -> tuple[Array, Array]:
+def cells_around(scale: Scale, positions: Array, cells: Cells) -> tuple[Array, Array]:
     """The centre and the width of the cell around each position, whichever way the two are sorted."""
     centres = scale.positions(scale.centres(cells))
     widths = scale.widths(cells)

@@ -167,7 +167,7 @@ def _with_stand_ins(array: xr.DataArray, covariates: Mapping[str, xr.Variable], 
     return array.assign_coords(stand_ins)
 
 
-def own_sites(together: xr.DataArray, code: int, data: xr.DataArray, places: Sequence[str]) -> xr.Variable:
+def sites_of_variable(together: xr.DataArray, code: int, data: xr.DataArray, places: Sequence[str]) -> xr.Variable:
     """For each site of one variable's own `data`, its flat place among the variables and sites of all."""
     sizes = site_dims(together, places)
     count = math.prod(sizes.values())

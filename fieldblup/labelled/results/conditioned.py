@@ -40,7 +40,7 @@ class Conditioned:
     def solver(self) -> str:
         """The name of the solver. For chunked data it is that of the slices without gaps."""
         if self.stack is None:
-            return self.layout.problem.solver_without_gaps(self.layout.plain_noise)
+            return self.layout.problem.solver_without_gaps(self.layout.first_noise)
         return self.stack.solver
 
     def in_memory(self) -> Stack:
@@ -51,7 +51,7 @@ class Conditioned:
         """The result that a request asks for, with its metadata."""
         result = request.labelled(self.outputs(request, chunks))
         approximations = []
-        if self.stack is not None and request.targets.needs_error:
+        if self.stack is not None and request.answerer.needs_error:
             approximations = self.stack.bounds_at(request.sites)
         return self.described(result, request, approximations)
 
@@ -70,7 +70,7 @@ class Conditioned:
             )
         batch_shape = self.layout.batch_shape
         slices = np.arange(math.prod(batch_shape)).reshape(batch_shape)
-        return request.targets.answer(self.in_memory(), slices, request.arrays)
+        return request.answerer.answer(self.in_memory(), slices, request.arrays)
 
     @cached_property
     def _lazy_stacks(self) -> graph.LazyStacks:
@@ -83,7 +83,7 @@ class Conditioned:
     def record(self, request: Request, approximations: Sequence[str] = ()) -> Record:
         """How the answer to a request is made. `approximations` are notes on why its error is not exact."""
         layout = self.layout
-        targets = request.targets
+        targets = request.answerer
         if targets.divisions:
             points = " × ".join(map(str, targets.divisions.values()))
             approximations = [*approximations, transformed_cells.NOTE.format(points)]
@@ -112,7 +112,7 @@ class Conditioned:
         """Whether the solver's error is exact. For chunked data this has to hold for slices that were not read."""
         if self.stack is not None:
             return exactness(self.stack.error_is_bound)
-        kind = self.layout.problem.error_kind(self.layout.plain_noise)
+        kind = self.layout.problem.error_kind(self.layout.first_noise)
         is_conditional = kind.startswith("exact,")
         if is_conditional and not self.layout.noise_is_known:
             return f"{kind} or with uneven noise"
@@ -136,5 +136,5 @@ class Conditioned:
             source_derivative=layout.derivative,
             time_units={name: "s" for name, scale in layout.scales.items() if scale.is_time},
             cells={name: bounds for name, bounds in request.cells.items() if name in result.coords},
-            transform=request.targets.family,
+            transform=request.answerer.family,
         )

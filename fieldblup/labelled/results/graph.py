@@ -20,7 +20,7 @@ from fieldblup.kriging.stack import Problem, Stack
 from fieldblup.labelled.inputs.channels import EagerOrLazy
 from fieldblup.labelled.inputs.layout import Layout
 from fieldblup.labelled.inputs.reader import Reader
-from fieldblup.labelled.targets.answers import Role, Targets
+from fieldblup.labelled.targets.answers import Answerer, Role
 from fieldblup.labelled.targets.outputs import Output
 from fieldblup.labelled.targets.request import Request
 from fieldblup.linalg.arrays import Array
@@ -126,7 +126,7 @@ def lazy_outputs(stacks: LazyStacks, request: Request, wanted: object) -> dict[s
     chunks = _output_chunks(request, stacks.chunks, wanted)
     inputs = {role: _chunked(array, chunks) for role, array in request.arrays.items()}
     input_names = [(role, array.name) for role, array in inputs.items()]
-    token = tokenize(stacks.array.name, request.targets, chunks, input_names)
+    token = tokenize(stacks.array.name, request.answerer, chunks, input_names)
     name = f"tile-{token}"
 
     parts_by_axis = [_parts_of_stacks(held, cut) for held, cut in zip(stacks.chunks, chunks, strict=False)]
@@ -135,9 +135,9 @@ def lazy_outputs(stacks: LazyStacks, request: Request, wanted: object) -> dict[s
         parts = [along_axis[k] for along_axis, k in zip(parts_by_axis, index, strict=False)]
         stack = (stacks.array.name, *(part.chunk for part in parts))
         blocks = [_block_key(array, index) for array in inputs.values()]
-        layer[name, *index] = (partial(_tile, request.targets, tuple(inputs), parts), stack, *blocks)
+        layer[name, *index] = (partial(_tile, request.answerer, tuple(inputs), parts), stack, *blocks)
     tiles = _array(name, layer, [stacks.array, *inputs.values()], chunks)
-    return {output.name: _picked(tiles, output, f"{output.name}-{token}") for output in request.targets.outputs}
+    return {output.name: _picked(tiles, output, f"{output.name}-{token}") for output in request.answerer.outputs}
 
 
 def _parts_of_stacks(stack_sizes: Sequence[int], tile_sizes: Sequence[int]) -> list[_PartOfStack]:
@@ -153,7 +153,7 @@ def _parts_of_stacks(stack_sizes: Sequence[int], tile_sizes: Sequence[int]) -> l
 
 
 def _tile(
-    targets: Targets, roles: Sequence[Role], parts: Sequence[_PartOfStack], stack: Stack, *blocks: Array
+    targets: Answerer, roles: Sequence[Role], parts: Sequence[_PartOfStack], stack: Stack, *blocks: Array
 ) -> dict[str, Array]:
     """The task that computes all outputs of a tile."""
     all_slices = np.arange(stack.size).reshape([part.size for part in parts])

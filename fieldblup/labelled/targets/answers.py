@@ -36,14 +36,14 @@ _ROUNDING = 1e-5
 
 
 @dataclass(frozen=True)
-class Targets:
+class Answerer:
     """Turns a block of a request's arrays into results. It is small enough to go into every task."""
 
     orders: Mapping[str, int]
     outputs: tuple[Output, ...]
     transform: Transform = field(default_factory=Identity)
     scaled: bool = False
-    reach: tuple[Metric, float] | None = None
+    max_distance: tuple[Metric, float] | None = None
     """Targets that are farther than this from every observation are left empty."""
     divisions: Mapping[str, int] = field(default_factory=dict)
     """Under a transform, the points along each side of a cell."""
@@ -97,7 +97,7 @@ class Targets:
         codes = target[variables.name].at
 
         def variance(of_codes: Array) -> Array:
-            sites = target.with_probes({variables.name: Functional(of_codes)})
+            sites = target.with_functionals({variables.name: Functional(of_codes)})
             return stack.predict(slices, sites, where, True)[1] ** 2
 
         first = variance(codes)
@@ -141,8 +141,8 @@ class Targets:
             where = gaps if where is None else where & gaps
         if where is None or where.any():
             stack.problem.kernel.check(target)
-        if self.reach is not None:
-            near = stack.within(slices, target, *self.reach)
+        if self.max_distance is not None:
+            near = stack.within(slices, target, *self.max_distance)
             where = near if where is None else near & where
         return where
 

@@ -71,7 +71,7 @@ QUANTILES = Output("quantiles", "quantiles of {}", _quantiles, dim="quantile")
 EXCEEDANCE = Output("exceedance", "probability that {} is above the threshold", _exceedance, units="1", dim="threshold")
 
 COVARIANCE = Output("error_covariance", "covariance of two variables' errors", _standard_error, units="", dim="other")
-"""It needs the joint distribution, so `Targets` works it out. Its dimension is named after that of the variables."""
+"""It needs the joint distribution, so `Answerer` works it out. Its dimension is named after that of the variables."""
 
 OUTPUTS = {output.name: output for output in (PREDICTION, STANDARD_ERROR, QUANTILES, EXCEEDANCE, COVARIANCE)}
 

@@ -119,7 +119,6 @@ class PlacedTargets:
         coords: dict[Hashable, xr.Variable] = {
             name: coord for name, coord in self.frame.data.coords.variables.items() if not coord.ndim
         }
-        coords |= self.frame.system_coords
         sizes: dict[Hashable, int] = {}
         for name in self.frame.along:
             observed = self.frame.data[name]

@@ -17,13 +17,13 @@ from fieldblup.geo.geometries import are_geometries
 from fieldblup.kriging.regions import transformed_cells
 from fieldblup.labelled.inputs.channels import derivative_key, matched, spread
 from fieldblup.labelled.inputs.layout import Layout
-from fieldblup.labelled.inputs.support import AREA_NOTE, cell_probe
+from fieldblup.labelled.inputs.support import AREA_NOTE, cells_around
 from fieldblup.labelled.options import Predicting
 from fieldblup.labelled.targets.along import as_target, names_in, unused
-from fieldblup.labelled.targets.answers import GIVEN_NOISE, KEPT, KEPT_NOISE, NOISE, WHERE, Role, Targets
+from fieldblup.labelled.targets.answers import GIVEN_NOISE, KEPT, KEPT_NOISE, NOISE, WHERE, Answerer, Role
 from fieldblup.labelled.targets.arrays import as_variable, decoded_labels
+from fieldblup.labelled.targets.distances import distance_limit, spacings
 from fieldblup.labelled.targets.outputs import outputs_for
-from fieldblup.labelled.targets.reach import reach_of, spacings
 from fieldblup.labelled.targets.regions import geometries_on
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.regions import Cells, Interval
@@ -62,7 +62,7 @@ class Request:
         if self.derivative:
             layout.refuse(Feature.DERIVATIVE)
         orders = {name: self.derivative.count(name) for name in layout.names}
-        self.targets = Targets(orders, outputs_for(options, layout.model), layout.transform, bool(layout.model.scale))
+        self.answerer = Answerer(orders, outputs_for(options, layout.model), layout.transform, bool(layout.model.scale))
         self.cells: dict[str, Array] = {}
         """The bounds along each coordinate whose targets are cells."""
         self.notes: list[str] = []
@@ -85,7 +85,7 @@ class Request:
         if keep:
             self._variables[KEPT] = layout.template.variable.to_base_variable()
             self._variables[KEPT_NOISE] = self.beside(self._model_noise(()), "`noise`")
-        if self.cells and not isinstance(self.targets.transform, Identity):
+        if self.cells and not isinstance(self.answerer.transform, Identity):
             self._divide_cells()
         self._check_output_dims()
 
@@ -174,7 +174,7 @@ class Request:
                     raise InputError(f"The target {name!r} has other labels along {dim!r} than the rest. Align them.")
 
     def _check_output_dims(self) -> None:
-        for output in self.targets.outputs:
+        for output in self.answerer.outputs:
             if output.dim is not None and (output.dim in self.sizes or output.dim in self.coords):
                 raise InputError(
                     f"The data or the targets already have {output.dim!r}, which the result needs. Rename it."
@@ -226,7 +226,7 @@ class Request:
         if cells.area:
             self.notes.append(AREA_NOTE)
         labels = xr.Variable(name, scale.centres(cells))
-        at, width = cell_probe(scale, scale.positions(labels.values), cells)
+        at, width = cells_around(scale, scale.positions(labels.values), cells)
         self._variables["at", name] = xr.Variable(name, at)
         self._variables["width", name] = xr.Variable(name, width)
         return labels
@@ -258,20 +258,20 @@ class Request:
         if isinstance(transform, Several):
             asked = transform.of(self._variables["at", transform.variables.name].values)
             if not isinstance(asked, Several):
-                self.targets = replace(self.targets, transform=asked)
+                self.answerer = replace(self.answerer, transform=asked)
 
     def _take(self, options: Predicting) -> None:
         """The options that say which targets are wanted, and what their error includes."""
         if options.where is not None:
             self._variables[WHERE] = self._mask(options.where)
-        if self.targets.needs_error and options.include_noise is not None:
+        if self.answerer.needs_error and options.include_noise is not None:
             if not isinstance(options.include_noise, bool | np.bool_):
                 self._variables[GIVEN_NOISE] = self._given_noise(options.include_noise)
             elif options.include_noise:
                 self._variables[NOISE] = self._new_noise()
         if options.max_distance is not None:
-            metric, distance, note = reach_of(self.layout, options.max_distance)
-            self.targets = replace(self.targets, reach=(metric, distance))
+            metric, distance, note = distance_limit(self.layout, options.max_distance)
+            self.answerer = replace(self.answerer, max_distance=(metric, distance))
             self.notes.append(note)
 
     def _divide_cells(self) -> None:
@@ -281,7 +281,7 @@ class Request:
         wanted = refusals.present({Feature.NOISE_OF_CELLS: has_noise, Feature.CELLS_OF_SEVERAL: layout.variables})
         layout.refuse(Feature.CELLS, *wanted)
         widths = {name: float(self._variables["width", name].values.max(initial=0.0)) for name in self.cells}
-        self.targets = replace(self.targets, divisions=transformed_cells.divisions(widths, spacings(layout)))
+        self.answerer = replace(self.answerer, divisions=transformed_cells.divisions(widths, spacings(layout)))
 
     def beside(self, given: object, what: str) -> xr.Variable:
         """An array that goes with the targets, on their labels."""
@@ -339,7 +339,7 @@ class Request:
         for name in self.layout.names:
             if ("at", name) not in eager or not np.isfinite(eager["at", name]).any():
                 return None
-        return self.targets.sites(eager)[0]
+        return self.answerer.sites(eager)[0]
 
     def _warn_if_far(self, target: Sites) -> None:
         """Targets that are all far away are likely to be in another frame."""
@@ -369,14 +369,14 @@ class Request:
         """The outputs over `all_dims`, on the caller's labels and in the data's order of dimensions."""
         dims = [*self.layout.batch_dims, *self.dims]
         variables = {}
-        for output in self.targets.outputs:
+        for output in self.answerer.outputs:
             array = arrays[output.name]
             if not self.dims:  # the dimension of a scalar target goes again
                 array = array.squeeze(len(dims))
             variables[output.name] = xr.Variable([*dims, *output.dims], array).transpose(*self.result_dims, ...)
         stacked = {name: coord for name, coord in self.coords.items() if _is_stacked(name, coord)}
         coords = {name: _detached(name, coord) for name, coord in self.coords.items() if name not in stacked}
-        for output in self.targets.outputs:
+        for output in self.answerer.outputs:
             if output.dim is not None:
                 coords[output.dim] = xr.Variable(output.dim, list(output.levels))
         result = xr.Dataset(variables, coords)
@@ -402,7 +402,7 @@ def flat_targets(request: Request) -> tuple[Sites, Array]:
     arrays = {role: np.asarray(array) for role, array in request.arrays.items()}
     if any(size > 1 for array in arrays.values() for size in array.shape[: len(batch_dims)]):
         raise InputError(f"The targets vary along {listed(batch_dims)}. Select those of one slice.")
-    target, where = request.targets.sites(arrays)
+    target, where = request.answerer.sites(arrays)
     one_slice = (*(1 for _ in batch_dims), *request.shape[len(batch_dims) :])
     wanted = np.broadcast_to(True if where is None else where, one_slice)
     if not wanted.any():

@@ -31,8 +31,8 @@ from fieldblup.model.distribution import Predictive
 from fieldblup.refusals import Feature
 from fieldblup.simulation.regions import RegionMeans, portions
 
-DIM = "region"
-OTHER_DIM = "other_region"
+REGION = "region"
+OTHER_REGION = "other_region"
 FEATURES = "features"
 """The key under which the encoding of `region` holds the regions as they were given, for writing a vector file."""
 _ACCURACY_NOTE = (
@@ -69,8 +69,8 @@ def region_means(
         attrs = result[PREDICTION.name].attrs
         attrs["cell_methods"] = f"{attrs.get('cell_methods', '')} area: mean".strip()
     if covariance:
-        result = _with_covariance(result, xr.Variable((*request.all_dims, OTHER_DIM), means.covariance))
-    result.variables[DIM].encoding[FEATURES] = _as_given(given)
+        result = _with_covariance(result, xr.Variable((*request.all_dims, OTHER_REGION), means.covariance))
+    result.variables[REGION].encoding[FEATURES] = _as_given(given)
     return result
 
 
@@ -117,7 +117,7 @@ def _request(
                 raise InputError(f"The covariate {name!r} has {len(column)} values for {len(shapes)} regions.")
             by_region[name] = column
 
-    points = {name: xr.DataArray(values, {DIM: labels}, DIM) for name, values in by_region.items()}
+    points = {name: xr.DataArray(values, {REGION: labels}, REGION) for name, values in by_region.items()}
     request = Request(layout, None, {**coords, **points}, options)
     if request.cells:
         layout.refuse(Feature.AVERAGE_OF_CELLS)
@@ -131,8 +131,8 @@ def _check_coords(layout: Layout, plane: Sequence[str], coords: Mapping[str, obj
     repeated = [name for name in plane if name in coords]
     if repeated:
         raise InputError(f"The regions say where the means are, so {listed(repeated)} cannot be given too.")
-    if DIM in layout.batch_dims or DIM in layout.template.coords:
-        raise InputError(f"The data already have {DIM!r}, which the result needs. Rename it.")
+    if REGION in layout.batch_dims or REGION in layout.template.coords:
+        raise InputError(f"The data already have {REGION!r}, which the result needs. Rename it.")
     plane_dims = {dim for name in plane for dim in layout.template[name].dims}
     left_out = [name for name in layout.names if name not in plane and name not in coords]
     missing = [name for name in left_out if plane_dims & set(layout.template[name].dims)]
@@ -210,7 +210,7 @@ def _points(request: Request) -> Sites:
     arrays = {role: np.asarray(array) for role, array in request.arrays.items()}
     if any(size > 1 for array in arrays.values() for size in array.shape[:batch_ndim]):
         raise InputError(f"The targets vary along {listed(layout.batch_dims)}. Select those of one slice.")
-    points, is_complete = request.targets.sites({role: array[(0,) * batch_ndim] for role, array in arrays.items()})
+    points, is_complete = request.answerer.sites({role: array[(0,) * batch_ndim] for role, array in arrays.items()})
     if is_complete is not None and not is_complete.all():
         raise InputError("A region has a NaN covariate or coordinate. Fill it in, or drop the region.")
     layout.problem.kernel.check(points)
@@ -235,8 +235,8 @@ class _Averages:
         self._divider = divider
         self._shapes = shapes
         self._points = _points(request)
-        self._region_axis = request.dims.index(DIM)
-        self._asked = request.targets.outputs
+        self._region_axis = request.dims.index(REGION)
+        self._asked = request.answerer.outputs
         self._is_any_coarse = False
 
         # The arrays are filled with the slices along one dimension, and then get those of the batch.
@@ -248,7 +248,7 @@ class _Averages:
         self.approximations = []
         with progress.step("Averaging", len(stack.groups) * len(positions) * len(shapes), "region") as advance:
             for group in range(len(stack.groups)):
-                means = RegionMeans(stack, group, request.targets.transform, divider.plane)
+                means = RegionMeans(stack, group, request.answerer.transform, divider.plane)
                 for position in positions:
                     average(means, position, advance)
                 self.approximations += means.notes
@@ -306,5 +306,5 @@ def _with_covariance(result: xr.Dataset, covariance: xr.Variable) -> xr.Dataset:
     covariance.attrs["long_name"] = "covariance of the errors of two regions' means"
     if units := error.attrs.get("units"):
         covariance.attrs["units"] = f"({units})^2"
-    result = result.assign({COVARIANCE.name: covariance.transpose(*error.dims, OTHER_DIM)})
-    return result.assign_coords({OTHER_DIM: result[DIM].values})
+    result = result.assign({COVARIANCE.name: covariance.transpose(*error.dims, OTHER_REGION)})
+    return result.assign_coords({OTHER_REGION: result[REGION].values})

@@ -18,7 +18,7 @@ from fieldblup.labelled.inputs.channels import EagerOrLazy
 from fieldblup.labelled.inputs.transforming import MEANINGS
 from fieldblup.labelled.results import graph
 from fieldblup.labelled.results.conditioned import Conditioned
-from fieldblup.labelled.targets.answers import GIVEN_NOISE, NOISE, Role, Targets
+from fieldblup.labelled.targets.answers import GIVEN_NOISE, NOISE, Answerer, Role
 from fieldblup.labelled.targets.outputs import PREDICTION, TRANSFORM
 from fieldblup.labelled.targets.request import Request
 from fieldblup.linalg.arrays import Array
@@ -123,7 +123,7 @@ def _priors(request: Request) -> Array:
     shapes = [array.shape[: len(layout.batch_dims)] for array in positions.values()]
     priors = np.full(np.broadcast_shapes(layout.sites_shape, *shapes), None)
     for index in np.ndindex(priors.shape):
-        target, wanted = request.targets.sites({role: _slice_of(array, index) for role, array in positions.items()})
+        target, wanted = request.answerer.sites({role: _slice_of(array, index) for role, array in positions.items()})
         if target.size and (wanted is None or wanted.any()):
             kernel.check(target)
             priors[index] = Prior(kernel, [*layout.sites_at(index), target])
@@ -141,9 +141,9 @@ def _with_realisations(request: Request, count: int, priors: Array, realisations
     arrays[_SLICE_NUMBER] = np.arange(math.prod(batch_shape)).reshape(*batch_shape, 1, *target_axes)
     arrays[_PRIOR] = priors.reshape(*priors.shape, 1, *target_axes)
 
-    targets = request.targets
+    targets = request.answerer
     extended = copy.copy(request)
-    extended.targets = _Drawing(
+    extended.answerer = _Drawing(
         targets.orders, (PREDICTION,), targets.transform, targets.scaled, realisations=realisations
     )
     extended.arrays = arrays
@@ -156,7 +156,7 @@ def _with_realisations(request: Request, count: int, priors: Array, realisations
 
 
 @dataclass(frozen=True)
-class _Drawing(Targets):
+class _Drawing(Answerer):
     """Turns a block of a request's arrays into realisations, in place of predictions."""
 
     realisations: Realisations = field(kw_only=True)

@@ -15,7 +15,7 @@ from fieldblup.kriging.stack import Stack
 from fieldblup.labelled.inputs.channels import Derivative, derivative_key, matched, spread
 from fieldblup.labelled.inputs.layout import Layout
 from fieldblup.labelled.inputs.transforming import notes_on
-from fieldblup.labelled.inputs.variables import own_sites
+from fieldblup.labelled.inputs.variables import sites_of_variable
 from fieldblup.labelled.results.metadata import describe
 from fieldblup.labelled.results.record import Record, exactness
 from fieldblup.labelled.targets.outputs import PREDICTION, STANDARD_ERROR, TRANSFORM
@@ -105,7 +105,7 @@ class _Reported:
             code = layout.variables.code(layout.primary, "The result")
             source = layout.template.drop_vars(layout.variables.name)
             transform = layout.transform.at(layout.sites[0].take(code))
-            return cls(layout, source, own_sites(channel, code, source, layout.places), transform)
+            return cls(layout, source, sites_of_variable(channel, code, source, layout.places), transform)
         dims = layout.core_dims[key]
         shape = [channel.sizes[dim] for dim in dims]
         return cls(layout, channel, xr.Variable(dims, np.arange(math.prod(shape)).reshape(shape)), layout.transform)

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from fieldblup.errors import InputError, listed
-from fieldblup.kriging.predictor import Loaded, Predictor
+from fieldblup.kriging.predictor import Predictor, PreparedSlices
 from fieldblup.kriging.regions.means import error_of_sum
 from fieldblup.kriging.stack import Stack
 from fieldblup.labelled.inputs.channels import by_slice, spread
@@ -30,14 +30,14 @@ def weighted_sum(request: Request, stack: Stack, weights: xr.DataArray) -> tuple
     dims = request.all_dims[len(layout.batch_dims) :]
     on_targets = np.asarray(spread(request.beside(weights, "`weights`"), dims), dtype=float)
     arrays = {role: by_slice(np.asarray(array), layout.batch_shape) for role, array in request.arrays.items()}
-    target, is_complete = request.targets.sites(arrays)
+    target, is_complete = request.answerer.sites(arrays)
     if is_complete is not None and (~is_complete & (on_targets != 0)).any():
         raise InputError("A point with a weight has a NaN coordinate or covariate. Give it a weight of 0.")
 
     is_summed = [dim in weights.dims for dim in dims]
     shape = [1 if summed else size for summed, size in zip(is_summed, target.shape[1:], strict=True)]
-    outputs = {output.name: np.full((stack.size, *shape, *output.shape), np.nan) for output in request.targets.outputs}
-    transform = request.targets.transform
+    outputs = {output.name: np.full((stack.size, *shape, *output.shape), np.nan) for output in request.answerer.outputs}
+    transform = request.answerer.transform
     notes: list[str] = []
     for slices, predictor, data, sites in _alike_slices(stack, target):
         for position in np.ndindex(*shape):
@@ -50,7 +50,7 @@ def weighted_sum(request: Request, stack: Stack, weights: xr.DataArray) -> tuple
                 total, simulated = _transformed_sum(predictor, data, terms, on_targets, factors, transform)
                 notes += simulated
             index: Index = (slices, *position)
-            for output in request.targets.outputs:
+            for output in request.answerer.outputs:
                 outputs[output.name][index] = output.of(total)
     return _labelled(request, outputs, weights.dims), notes
 
@@ -69,7 +69,7 @@ def _check(request: Request, weights: xr.DataArray) -> None:
         raise InputError("The weights must be finite numbers. Use `weights.fillna(0)` to leave points out.")
 
 
-def _alike_slices(stack: Stack, target: Sites) -> Iterator[tuple[Array, Predictor, Loaded, Sites]]:
+def _alike_slices(stack: Stack, target: Sites) -> Iterator[tuple[Array, Predictor, PreparedSlices, Sites]]:
     """The slices that share their observations and their targets, with their predictor, their data and those targets.
 
     `target` has the slices first, or a dimension of length 1 if they all have the same.
@@ -87,7 +87,7 @@ def _row(array: Array, row: int) -> Array:
     return np.asarray(array[row if len(array) > 1 else 0])
 
 
-def _linear_sum(predictor: Predictor, data: Loaded, terms: Sites, weights: Array, factors: Array) -> Predictive:
+def _linear_sum(predictor: Predictor, data: PreparedSlices, terms: Sites, weights: Array, factors: Array) -> Predictive:
     """The normal distribution of the sum, for each slice.
 
     The local scale's `factors`, a row for each slice, multiply the error at each point, as they do in a realisation.
@@ -103,12 +103,12 @@ def _linear_sum(predictor: Predictor, data: Loaded, terms: Sites, weights: Array
 
 
 def _transformed_sum(
-    predictor: Predictor, data: Loaded, terms: Sites, weights: Array, factors: Array, transform: Transform
+    predictor: Predictor, data: PreparedSlices, terms: Sites, weights: Array, factors: Array, transform: Transform
 ) -> tuple[Predictive, Sequence[str]]:
     """The distribution of the sum in the data's units, for each slice, and the notes on what of it is simulated."""
     values, point_errors = predictor.predict(data, terms, error=True, where=weights != 0)
     assert point_errors is not None
-    drawn_errors = sums.Errors(predictor, terms, weights)
+    drawn_errors = sums.DrawnErrors(predictor, terms, weights)
     linear_error = partial(error_of_sum, predictor, terms)
     mean, error, draws = drawn_errors.summed(transform, values, point_errors, factors, linear_error)
     return Sampled((mean, error), draws), drawn_errors.notes
@@ -121,7 +121,7 @@ def _labelled(request: Request, outputs: Mapping[str, Array], summed_dims: Seque
     result_dims = [dim for dim in request.result_dims if dim in dims]
     variables = {}
     coords: dict[Hashable, xr.Variable] = {}
-    for output in request.targets.outputs:
+    for output in request.answerer.outputs:
         values = outputs[output.name].reshape((*shape, *output.shape))
         variables[output.name] = xr.Variable((*dims, *output.dims), values).transpose(*result_dims, ...)
         if output.dim:

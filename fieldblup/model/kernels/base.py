@@ -240,7 +240,7 @@ class Term:
     def weight(self, *sites: Sites) -> Array:
         """The variance, or 0 for a derivative along a coordinate that the term does not depend on."""
         names = self.names
-        orders = [side[name].order for side in sites for name in side.probes if name not in names]
+        orders = [side[name].order for side in sites for name in side.functionals if name not in names]
         return np.asarray(self.sill * (sum(orders) == 0))
 
     def covariance(self, a: Sites, b: Sites) -> Array:
@@ -377,7 +377,7 @@ class Factor(Kernel):
 
     def check_sites(self, sites: Sites) -> None:
         """Refuse functionals that do not exist under this factor."""
-        order = int(np.max(sum(functional.order for functional in sites.probes.values()), initial=0))
+        order = int(np.max(sum(functional.order for functional in sites.functionals.values()), initial=0))
         if order <= self.smoothness:
             return
         along = listed(name for name in sites.names if sites[name].order.any())

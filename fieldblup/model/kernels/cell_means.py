@@ -58,7 +58,7 @@ def by_quadrature(factor: Integrable, a: Sites, b: Sites, period: float | None =
         if b[name].width.max() > period / 4:
             return np.asarray(sum(by_quadrature(factor, a, half, period) for half in _halves(b, name)) / 2)
         turns = np.round((a[name].at - b[name].at) / period)
-        a = a.with_probes({name: Functional(a[name].at - period * turns, a[name].order, a[name].width)})
+        a = a.with_functionals({name: Functional(a[name].at - period * turns, a[name].order, a[name].width)})
 
     first, index = _distinct_pairs(factor, a, b)
     a, b = a.take(first), b.take(first)
@@ -73,7 +73,7 @@ def by_quadrature(factor: Integrable, a: Sites, b: Sites, period: float | None =
 
 def _halves(sites: Sites, name: str) -> list[Sites]:
     at, order, width = sites[name].parts
-    return [sites.with_probes({name: Functional(at + shift * width, order, width / 2)}) for shift in (-0.25, 0.25)]
+    return [sites.with_functionals({name: Functional(at + shift * width, order, width / 2)}) for shift in (-0.25, 0.25)]
 
 
 def _distinct_pairs(factor: Integrable, a: Sites, b: Sites) -> tuple[Array, Array]:
@@ -108,11 +108,11 @@ def _length(factor: Integrable, name: str) -> float:
 
 
 def _orders(sites: Sites) -> list[int]:
-    return [int(functional.order) for functional in sites.probes.values()]
+    return [int(functional.order) for functional in sites.functionals.values()]
 
 
 def _variance_at_centres(factor: Integrable, sites: Sites) -> Array:
-    centres = [functional.at for functional in sites.probes.values()]
+    centres = [functional.at for functional in sites.functionals.values()]
     return factor.at_points(centres, centres, _orders(sites), _orders(sites))
 
 

@@ -274,7 +274,7 @@ class Stationary(Factor):
             at_a_pole = abs(sites[self.names[0]].at) == 90
             if at_a_pole.any():  # where all longitudes are one point
                 at = np.where(at_a_pole & sites.is_value, 0.0, at)
-        return sites.with_probes({self.names[-1]: Functional(at, last.order, last.width)})
+        return sites.with_functionals({self.names[-1]: Functional(at, last.order, last.width)})
 
     def check_sites(self, sites: Sites) -> None:
         super().check_sites(sites)

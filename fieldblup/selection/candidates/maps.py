@@ -10,7 +10,7 @@ from functools import partial
 from typing import Generic, NamedTuple
 
 from fieldblup.fitting.parameters import Bounds, M
-from fieldblup.fitting.sample import Reach, Sample
+from fieldblup.fitting.sample import Sample, Spread
 from fieldblup.model.kernels import Exponential, Kernel, Matern, Matern32, Matern52, Nugget, Stationary
 from fieldblup.model.kernels.geometry import EARTH_RADIUS
 from fieldblup.model.kernels.matern import MaternFamily
@@ -68,7 +68,7 @@ class MapCandidates(Generic[M]):
 
     def linear_variogram(self) -> M:
         """An exponential kernel with the longest lengths that a fit allows. Along a line it interpolates linearly."""
-        return self._model(_with_longest_lengths(self.domain.radial(Exponential), self.sample.reach), has_nugget=False)
+        return self._model(_with_longest_lengths(self.domain.radial(Exponential), self.sample.spread), has_nugget=False)
 
     def _model(self, kernel: Kernel, has_nugget: bool) -> M:
         """A nugget keeps the data as they are. Replicates, derivatives and cell means need noise in its place."""
@@ -160,15 +160,15 @@ def _has_direction(kernel: Kernel, domain: Domain) -> bool:
     return any("angle" in factor.parameters and set(factor.names) == set(domain.plane) for factor in kernel.factors)
 
 
-def _with_longest_lengths(product: Kernel, reach: Mapping[str, Reach]) -> Kernel:
+def _with_longest_lengths(product: Kernel, spread: Mapping[str, Spread]) -> Kernel:
     factors = []
     for factor in product.factors:
         is_on_sphere = isinstance(factor, Stationary) and factor.sphere
         km_per_degree = math.radians(EARTH_RADIUS) if is_on_sphere else 1
         lengths = {}
         for parameter in factor.declared():
-            extent = max(reach[name].extent for name in parameter.spans)
+            extent = max(spread[name].extent for name in parameter.spans)
             length = Bounds.longest * km_per_degree * extent
-            lengths[parameter] = Duration(length) if reach[parameter.spans[0]].is_time else length
+            lengths[parameter] = Duration(length) if spread[parameter.spans[0]].is_time else length
         factors.append(factor.completed(lengths))
     return product_of(factors)

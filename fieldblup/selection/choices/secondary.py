@@ -45,7 +45,7 @@ class SecondaryJob(Generic[M]):
     """That of the first variable."""
     targets: Sites | None
     """A flat sample of the targets; None for the first variable's gaps."""
-    own_sites: int
+    sites_of_variable: int
     """How many of the sites, from the first on, are the first variable's own, with or without a value."""
 
 
@@ -74,7 +74,7 @@ def choose_secondary(sample: Sample, job: SecondaryJob[M]) -> Verdict[M]:
     name, fit = likeliest
 
     # The first variable alone is judged under its own model and under the joint one, and the better of the two counts.
-    targets = [gaps_of_first(group, job.own_sites) if job.targets is None else job.targets for group in groups]
+    targets = [gaps_of_first(group, job.sites_of_variable) if job.targets is None else job.targets for group in groups]
     holdout = SecondaryHoldout.of(sample, coordinate, metric, targets, job.transform)
     first_only = holdout.without_others()
     try:

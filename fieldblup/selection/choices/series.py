@@ -13,7 +13,7 @@ from fieldblup.fitting.parameters import M
 from fieldblup.fitting.report import Fit
 from fieldblup.fitting.sample import Sample
 from fieldblup.kriging.solvers import Structure
-from fieldblup.kriging.solvers.series import Record
+from fieldblup.kriging.solvers.series import SeriesLayout
 from fieldblup.selection.calibration import calibrated
 from fieldblup.selection.candidates.domain import Domain
 from fieldblup.selection.candidates.series import SeriesCandidate, slices_alone, visible_cycles, without_memory
@@ -59,7 +59,7 @@ def choose_series(sample: Sample, job: SeriesJob[M]) -> Fit[M] | None:
 def _as_series(sample: Sample, job: SeriesJob[M]) -> SeriesSample | None:
     """The first series of the sample by step and site, if the solver of a series can take it."""
     group = sample.groups[0]
-    on_lattice = Record.of(Structure(sample.for_engine(job.blank.kernel), group.observations))
+    on_lattice = SeriesLayout.of(Structure(sample.for_engine(job.blank.kernel), group.observations))
     if on_lattice is None:
         return None
     record, lattice = on_lattice

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fieldblup.fitting.sample import Sample
-from fieldblup.kriging.near.terms import Grid, Terms
+from fieldblup.kriging.near.terms import GridTerms, Terms
 from fieldblup.kriging.scale.local_scale import LocalScale
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.sites import Sites
@@ -29,7 +29,7 @@ def refined_axes(sample: Sample, metric: Kernel, targets: Sites | None) -> list[
     """The axes along which targets lie between the nodes of a grid; none unless most are within a step of a value."""
     if targets is None:
         return []
-    grid = Grid.of(sample.groups[0].observations, metric)
+    grid = GridTerms.of(sample.groups[0].observations, metric)
     if grid is None:
         return []
     nearest_nodes = []
@@ -38,7 +38,7 @@ def refined_axes(sample: Sample, metric: Kernel, targets: Sites | None) -> list[
         midpoints = (nodes[1:] + nodes[:-1]) / 2
         nearest = np.searchsorted(midpoints, targets[name].at)
         nearest_nodes.append(nearest)
-        steps_away[name] = abs(nodes[nearest] - targets[name].at) / sample.reach[name].spacing
+        steps_away[name] = abs(nodes[nearest] - targets[name].at) / sample.spread[name].spacing
     is_near_node = np.max(list(steps_away.values()), axis=0) < 1
     has_value = grid.table[tuple(nearest_nodes)] >= 0
     if (is_near_node & has_value).mean() <= HOLDOUT.majority:
@@ -67,7 +67,7 @@ class CellHoldout(MapHoldout):
         thinnings = []
         kept_values = 0
         for group in sample.groups:
-            grid = Grid.of(group.observations, metric)
+            grid = GridTerms.of(group.observations, metric)
             thinning = None if grid is None else _thinned(grid, axes, HOLDOUT.values / len(sample.groups))
             if thinning is None:
                 return None
@@ -86,7 +86,7 @@ class CellHoldout(MapHoldout):
         return scale.at(sites.take(self._withheld[group]))
 
 
-def _thinned(grid: Grid, axes: Sequence[str], count: float) -> _Thinning | None:
+def _thinned(grid: GridTerms, axes: Sequence[str], count: float) -> _Thinning | None:
     """With about `count` systems. None if no cell lies between two that are kept."""
     is_thinned = np.array([[name in axes and len(nodes) >= HOLDOUT.least_nodes] for name, nodes in grid.axes.items()])
 

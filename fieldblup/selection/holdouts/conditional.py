@@ -14,7 +14,7 @@ import numpy as np
 from fieldblup.fitting.parameters import M
 from fieldblup.fitting.report import Fit
 from fieldblup.fitting.sample import with_noise
-from fieldblup.fitting.vecchia import Rows
+from fieldblup.fitting.vecchia import TermRows
 from fieldblup.kriging.near.conditionals import Conditionals, Whitening
 from fieldblup.kriging.near.terms import Terms
 from fieldblup.kriging.scale.local_scale import LocalScale
@@ -49,7 +49,7 @@ class MapHoldout(Holdout):
         self._shapes = [(len(group.values), len(rows)) for group, rows in zip(groups, self._withheld, strict=True)]
         self._sites = self._joined(self._withheld)
         self._is_around_targets = self._joined(is_around_targets)
-        self._rows: dict[tuple[object, Trend], Rows] = {}
+        self._rows: dict[tuple[object, Trend], TermRows] = {}
         """The data of the neighbourhoods under each transform and trend, which the candidates share."""
 
     def errors(self, fit: Fit[M]) -> HoldoutErrors:
@@ -63,7 +63,7 @@ class MapHoldout(Holdout):
         likelihood = fitter.likelihood(fit.model.trend, kernel)
         key = (fit.model.transform, fit.model.trend)
         if key not in self._rows:
-            self._rows[key] = Rows.of(self._conditionals, likelihood.data, condensed=False)
+            self._rows[key] = TermRows.of(self._conditionals, likelihood.data, condensed=False)
         rows = self._rows[key]
 
         whitening = Whitening(self._conditionals, kernel, noise)

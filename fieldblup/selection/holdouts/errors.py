@@ -14,7 +14,7 @@ import numpy as np
 from fieldblup.errors import SolverError
 from fieldblup.fitting.parameters import M
 from fieldblup.fitting.report import Fit
-from fieldblup.kriging.near.conditionals import Noise
+from fieldblup.kriging.near.conditionals import NoiseVariances
 from fieldblup.linalg.arrays import Array
 from fieldblup.model.distribution import Distribution
 from fieldblup.model.kernels import Kernel
@@ -43,7 +43,7 @@ class Holdout(ABC):
         raise NotImplementedError
 
 
-def solved_form(fit: Fit[M]) -> tuple[Kernel, Noise, float]:
+def solved_form(fit: Fit[M]) -> tuple[Kernel, NoiseVariances, float]:
     """A fit's kernel and noise in the engine's units, and the factor on both that makes them the model's."""
     if fit.solved is None:
         raise SolverError("The trend alone reproduces these values, so their covariance is zero.")

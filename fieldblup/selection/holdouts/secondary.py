@@ -16,7 +16,7 @@ from fieldblup.fitting.report import Fit
 from fieldblup.fitting.sample import Sample, with_noise
 from fieldblup.kriging.basis import TrendSpec
 from fieldblup.kriging.local import LocalBlup
-from fieldblup.kriging.near.conditionals import Noise
+from fieldblup.kriging.near.conditionals import NoiseVariances
 from fieldblup.kriging.near.neighbourhoods import runs
 from fieldblup.kriging.near.neighbours import Tree, distance, embed
 from fieldblup.kriging.near.search import Search, without_repeats
@@ -76,14 +76,14 @@ class SecondaryHoldout(Holdout):
         kernel, noise, variance = solved_form(fit)
         return self.errors_under(kernel, noise).scaled(np.sqrt(variance))
 
-    def errors_under(self, kernel: Kernel, noise: Noise) -> HoldoutErrors:
+    def errors_under(self, kernel: Kernel, noise: NoiseVariances) -> HoldoutErrors:
         """The same for a kernel and a noise in the engine's units."""
         pieces = [piece for group in self.groups for piece in _kriged(group, kernel, noise, self.trend)]
         values, errors, standard_errors, sites = (np.concatenate(column) for column in zip(*pieces, strict=True))
         return HoldoutErrors.of(self.transform, values, errors, standard_errors, sites)
 
 
-def _kriged(part: _WithheldGroup, kernel: Kernel, noise: Noise, trend: TrendSpec) -> list[list[Array]]:
+def _kriged(part: _WithheldGroup, kernel: Kernel, noise: NoiseVariances, trend: TrendSpec) -> list[list[Array]]:
     """The withheld values, their errors, standard errors and sites, a few values at a time.
 
     The standard error is NaN where the neighbours cannot tell the trend.
@@ -184,10 +184,10 @@ class _VariableSearch:
         return np.where(ranks < len(nearest), kept, -1), buffers
 
 
-def gaps_of_first(group: Group, own_sites: int) -> Sites | None:
+def gaps_of_first(group: Group, sites_of_variable: int) -> Sites | None:
     """A seeded sample of the first variable's gaps; or, if it has none, of the sites that only the others have.
 
-    Its own sites, with or without a value, are the first `own_sites` of all.
+    Its own sites, with or without a value, are the first `sites_of_variable` of all.
     """
     (channel,) = group.observations.channels
     if channel.present is None:
@@ -195,7 +195,7 @@ def gaps_of_first(group: Group, own_sites: int) -> Sites | None:
     gaps = np.flatnonzero(~channel.present[0])
     if not len(gaps):
         return None
-    if gaps[0] < own_sites:
-        gaps = gaps[gaps < own_sites]
+    if gaps[0] < sites_of_variable:
+        gaps = gaps[gaps < sites_of_variable]
     drawn = np.random.default_rng(0).choice(gaps, SECONDARY.withheld)
     return channel.sites.take(np.unravel_index(drawn, channel.sites.shape))

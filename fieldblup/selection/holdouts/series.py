@@ -15,7 +15,7 @@ from fieldblup.kriging.observations import Channel, Observations
 from fieldblup.kriging.scale.local_scale import LocalScale
 from fieldblup.kriging.series.kernel import SeriesKernel
 from fieldblup.kriging.series.windows import surrounded
-from fieldblup.kriging.solvers.series import STEPS, Kriged, Record
+from fieldblup.kriging.solvers.series import STEPS, Kriged, SeriesLayout
 from fieldblup.linalg.arrays import Array
 from fieldblup.linalg.threads import for_each
 from fieldblup.measures.sites import Sites
@@ -87,7 +87,7 @@ class SeriesHoldout(Holdout):
         return np.concatenate(factors)
 
 
-def _kriged(record: Record, grid: Array, part: RecordPart) -> Array:
+def _kriged(record: SeriesLayout, grid: Array, part: RecordPart) -> Array:
     """The errors of a part's scored values and their standard errors, as two rows. The mean is taken as known."""
     whole = record.part(part.steps, part.sites)
     kept = whole.present & ~part.withheld
@@ -96,13 +96,13 @@ def _kriged(record: Record, grid: Array, part: RecordPart) -> Array:
 
     has_data = kept.any(axis=0)
     kriged = Kriged(replace(whole, sites=whole.sites.take(has_data), present=kept[:, has_data]), rough=True)
-    solution = kriged.load(np.where(kept, anomalies, 0.0)[None, :, has_data])
+    solution = kriged.solve(np.where(kept, anomalies, 0.0)[None, :, has_data])
     (predictions,), variances = kriged.predict(solution, whole.times, whole.sites, part.scored)
     errors = anomalies - predictions
     return np.stack([errors[part.scored], np.sqrt(abs(variances[part.scored]))])
 
 
-def parts_of(record: Record, new_sites: bool) -> list[RecordPart]:
+def parts_of(record: SeriesLayout, new_sites: bool) -> list[RecordPart]:
     """Parts around gaps that are spread over the record. For `new_sites`, each site is withheld in one part at most."""
     rng = np.random.default_rng(0)
     points = embed(record.kernel.correlation, record.sites)

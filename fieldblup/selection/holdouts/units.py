@@ -13,7 +13,7 @@ import numpy as np
 
 from fieldblup.fitting.windows import blocks_of
 from fieldblup.kriging.near.neighbours import Tree, embed
-from fieldblup.kriging.near.terms import Grid
+from fieldblup.kriging.near.terms import GridTerms
 from fieldblup.kriging.stack import Group
 from fieldblup.linalg.arrays import Array
 from fieldblup.measures.sites import Sites
@@ -48,7 +48,7 @@ def _contour_lines(group: Group, metric: Kernel) -> HeldUnit | None:
     counts = np.unique(values, return_counts=True)[1]
     if max(len(counts), counts.max()) >= HOLDOUT.contour_levels * len(values):
         return None
-    if Grid.of(group.observations, metric) is not None:
+    if GridTerms.of(group.observations, metric) is not None:
         return None
     points = embed(metric, group.observations.sites)
     sampled = slice(None, None, 1 + len(values) // HOLDOUT.values)

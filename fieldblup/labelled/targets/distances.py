@@ -23,7 +23,7 @@ def spacings(layout: Layout) -> dict[str, float]:
     return spacing
 
 
-def reach_of(layout: Layout, max_distance: Extent) -> tuple[Metric, float, str]:
+def distance_limit(layout: Layout, max_distance: Extent) -> tuple[Metric, float, str]:
     """What `max_distance` is measured along, its value, and a note that says so.
 
     A time counts along the times, and a number along the other coordinates. Degrees are not mixed with other units.
