@@ -190,15 +190,43 @@ class Blup(Predictor):
     def _tile(
         self, slices: PreparedSlices, target: Sites, error: bool, where: Array | None
     ) -> tuple[Array, Array | None]:
-        simple = self.solver.evaluate(target, slices, self._functions if error else None, error, where)
+        without_trend = self._where_trend_is_known(target) if error else np.array(True)
+        functions = None if without_trend.all() else self._functions
+        simple = self.solver.evaluate(target, slices, functions, error, where)
         shape = (len(slices), *target.shape)
         prediction = simple.values if simple.values.shape == shape else np.broadcast_to(simple.values, shape).copy()
         self.basis.add_mean(prediction, slices.coefficients, target)
         if not error:
             return prediction, None
+        if without_trend.all():
+            return prediction, mse.standard_error(simple.variance, [], [], np.zeros((0, 0)), target.shape)
         trend = self.basis.product(target)
-        error_map = mse.standard_error(simple.variance, trend, simple.functions, self.blue.covariance, target.shape)
-        return prediction, error_map
+        zeta_trend = simple.functions
+        if without_trend.any():  # so that a target's error does not depend on the others in its tile
+            trend = [*trend, ~without_trend[None]]
+            zeta_trend = [*zeta_trend, ~without_trend[None]]
+        return prediction, mse.standard_error(simple.variance, trend, zeta_trend, self.blue.covariance, target.shape)
+
+    def _where_trend_is_known(self, target: Sites) -> Array:
+        """The targets at which cᵀDc is far below the tolerance of the solver's own variance."""
+        interior = self.solver.interior
+        if interior is None or self._functions is None or target.covariates or not target.size:
+            return np.array(False)
+        inside = interior.holds(target)
+        return inside if inside.any() and self._is_trend_known_inside else np.array(False)
+
+    @cached_property
+    def _is_trend_known_inside(self) -> bool:
+        interior = self.solver.interior
+        functions = self._functions
+        assert interior is not None and functions is not None
+
+        def variance_at(sites: Sites) -> Array:
+            kriged = self.solver.evaluate(sites, functions, None, False, None).values
+            c = multiplied(self.basis.product(sites)) - kriged
+            return np.asarray((np.tensordot(self.blue.covariance, c, 1) * c).sum(axis=0))
+
+        return interior.is_negligible(variance_at)
 
     @cached_property
     def _zeros(self) -> Prepared:

@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import linalg
 
 import fieldblup as fb
+from fieldblup.kriging import interior
 from fieldblup.kriging.observations import Channel, Observations
 from fieldblup.kriging.solvers import Structure, choose
 from fieldblup.measures.sites import Sites
@@ -100,6 +101,22 @@ def test_a_withheld_block_that_gets_a_bound_is_called_approximate(monkeypatch):
     data = drawn(covariance, [np.arange(121.0), np.arange(11.0)])
     out = fb.Model(kernel).condition(data).cross_validate(blocks={"x": 11}, folds=11)
     assert (out.attrs["solver"], out.attrs["standard_error_kind"]) == ("stationary", "approximate")
+
+
+@pytest.mark.usefixtures("no_stand_in")
+@pytest.mark.parametrize(("nu", "spared"), [(0.5, True), (2.5, False)])
+def test_the_trends_uncertainty_is_left_out_only_where_it_is_negligible(nu, spared, monkeypatch):
+    kernel, covariance = fb.Matern(XY, nu=nu, length=10), oracle.radial(nu, 10)
+    data, target = drawn(covariance, [X, Y]), {"x": np.arange(-3, 33.1, 0.5), "y": np.arange(0, 52, 0.6)}
+    counted = fb.Model(kernel).condition(data).predict(target).standard_error
+    monkeypatch.setattr(interior, "LEAST_NODES", 1000)
+    field = fb.Model(kernel).condition(data)
+    error, inside = field.predict(target).standard_error, {"x": slice(0, None)}
+    assert (error**2 < counted**2 - 1e-12).any() == spared
+    np.testing.assert_allclose(error, counted, rtol=1e-4, atol=1e-7)
+    np.testing.assert_allclose(error[:6], counted[:6], rtol=1e-12)
+    alone = field.predict(x=error.sel(inside).x, y=error.y).standard_error
+    np.testing.assert_allclose(alone**2, error.sel(inside) ** 2, rtol=0, atol=1e-14)
 
 
 def test_the_error_does_not_depend_on_chunks_nor_on_whether_targets_are_points():

@@ -12,6 +12,7 @@ import numpy as np
 
 from fieldblup.kriging.axes.base import Axis
 from fieldblup.kriging.basis import Columns
+from fieldblup.kriging.interior import Interior
 from fieldblup.kriging.prepared import Prepared, PreparedTrend
 from fieldblup.kriging.solvers.structure import Structure
 from fieldblup.linalg.arrays import Array
@@ -132,6 +133,8 @@ class Solver(ABC):
     """What the result has to state."""
     cautions: Sequence[str] = ()
     """Notes that deserve a warning too."""
+    interior: Interior | None = None
+    """Where the trend's uncertainty may be below the variance's tolerance. Functions are then prepared as data are."""
 
     @classmethod
     @abstractmethod

@@ -8,6 +8,7 @@ from functools import cached_property, partial
 
 from fieldblup import limits
 from fieldblup.errors import SolverError
+from fieldblup.kriging import interior
 from fieldblup.kriging.operators.transfer import Transfer
 from fieldblup.kriging.preconditioners.multiscale import Multiscale
 from fieldblup.kriging.solvers.base import Cost, Plan, Registry, dense_cost
@@ -88,6 +89,8 @@ class _OnEvenGrid(Composed):
         rule = windows(grid, preconditioner.for_filled_grid, fallback)
         super().__init__(GridOperator(structure.kernel, grid), preconditioner, rule)
         self.condition = grid.condition
+        if not rule.is_bound and grid.size >= interior.LEAST_NODES:
+            self.interior = interior.Interior(grid.axes, rule.without_gaps)
 
     def memory(self, target: Sites, rows: int) -> int:
         """Every tile of targets repeats the transforms of the grid, so they are as large as can be."""

@@ -141,6 +141,11 @@ class WindowVariance(VarianceRule):
             variance[missing] = self._fallback.variance(target.without_covariates().take(missing, target.shape), None)
         return np.asarray(np.nan_to_num(variance, copy=False))
 
+    def without_gaps(self, place: Sites) -> float:
+        """The variance at one place if every node were observed, or NaN if no window converges."""
+        windows = self._for_kind_of(place)
+        return np.nan if windows is None else float(windows.without_gaps(self._positions(place)).item())
+
     def bound_at(self, target: Sites) -> str | None:
         if self.is_bound or not self._fallback.is_bound or not target.size:
             return None

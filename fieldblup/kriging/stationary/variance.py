@@ -170,6 +170,13 @@ class GridVariance:
             out[part.place] = variance
         return np.asarray(out)
 
+    @one_blas_thread()
+    def without_gaps(self, targets: GridPositions) -> Array:
+        """The variance at targets of one zone, as if every node were observed."""
+        ((level, part),) = self._by_level(targets)
+        zone = None if level == _UNCORRELATED else self._zone(level)
+        return np.full(targets.shape, np.nan) if zone is None else self._without_gaps(zone, part.targets)
+
     def _at_level(self, level: int, targets: GridPositions, where: Array | None) -> Array:
         if level == _UNCORRELATED:
             return np.full(targets.shape, self._lagged.variance)
