@@ -32,7 +32,7 @@ class Feature(Enum):
     NAMED_SOLVER = "a named `solver`"
 
     # Of the automatic model
-    CHOSEN_SECONDARY = "`secondary` without a `model`"
+    CHOSEN_SECONDARY = "`secondary` in an automatic model"
     CANDIDATES = "`candidates`"
 
     # Of what is asked for
@@ -93,7 +93,7 @@ REFUSED: Mapping[Feature, Mapping[Feature, str]] = {
     },
     F.CONTINUOUS: {
         F.LOCAL_SCALE: "It needs separate residuals.",
-        F.NOISE: "Set `noise=0`, or use points.",
+        F.NOISE: "It is exact, and cannot have noise. Set `noise=0`, or use points.",
         F.COVARIATE: "It is known at the samples alone. Use a Function term, or observe at points.",
         F.NEIGHBOURHOODS: "Leave it out.",
         F.CROSS_VALIDATION: _AS_POINTS,
@@ -104,7 +104,7 @@ REFUSED: Mapping[Feature, Mapping[Feature, str]] = {
         F.DERIVATIVE: "The derivative of the covariate is unknown. Use a Function term instead.",
     },
     F.NEIGHBOURHOODS: {
-        F.NAMED_SOLVER: "Giving a neighbourhood chooses the solver.",
+        F.NAMED_SOLVER: "Giving `neighbours` or `radius` chooses the solver.",
         F.NEXT_SITES: "It needs the errors of an exact solver. Plan with the observations in and around the region.",
     },
     F.CHOSEN_SECONDARY: {

@@ -39,8 +39,9 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         an array's in order. Without it, every column is a coordinate, and `auto_model` chooses.
     neighbours, radius, min_neighbours, sectors, solver : optional
         As in `Model.condition`.
-    transform, scale : optional
-        As in `auto_model`. By default a `model` keeps its own, and a chosen one has no transform.
+    y_transform, scale : optional
+        As `transform` and `scale` in `auto_model`; scikit-learn keeps the name `transform` for a method. By default a
+        `model` keeps its own, and a chosen one has no transform.
 
     Attributes
     ----------
@@ -63,7 +64,7 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         min_neighbours: int | None = None,
         sectors: int | None = None,
         solver: str = "auto",
-        transform: TransformLike = None,
+        y_transform: TransformLike = None,
         scale: str | None = "auto",
     ) -> None:
         self.model = model
@@ -72,7 +73,7 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self.min_neighbours = min_neighbours
         self.sectors = sectors
         self.solver = solver
-        self.transform = transform
+        self.y_transform = y_transform
         self.scale = scale
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
@@ -84,8 +85,8 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         data = xr.DataArray(values.astype(float), self._coords(rows), "_row")
 
         parameters = self.get_params(deep=False)
-        if model is not None and self.transform is None:
-            del parameters["transform"]
+        if model is None or self.y_transform is not None:
+            parameters["transform"] = self.y_transform
         along = tuple(self._names) if model is None else None
         options = CallOptions(model, along, modelling=Modelling.among(parameters), solving=Solving.among(parameters))
         call = Call.of(data, None, {}, options)

@@ -241,7 +241,7 @@ def test_a_support(trend, degree, with_points):
     assert plan.name == "dense"
     blup = Blup(structure, plan, TrendSpec(trend))
     x = np.array([-10.0, 35, 80])
-    prediction, error = blup.predict(blup.load(values[None]), Sites.points(x=x[:, None], y=x[None]))
+    prediction, error = blup.predict(blup.prepare(values[None]), Sites.points(x=x[:, None], y=x[None]))
 
     covariance = oracle.radial(1.5, 30)
     functions = oracle.polynomial(degree)

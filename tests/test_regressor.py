@@ -43,3 +43,11 @@ def test_the_package_works_without_scikit_learn():
     code = "import sys; sys.modules['sklearn'] = None\nfrom fieldblup import *\nfrom fieldblup import KrigingRegressor"
     errors = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
     assert "line 3" in errors and "pip install scikit-learn" in errors
+
+
+def test_it_takes_a_transform_and_a_solver():
+    points = np.random.default_rng(2).uniform(0, 5, (30, 2))
+    values = np.exp(np.sin(points).sum(axis=1))
+    regressor = fb.KrigingRegressor(fb.Exponential(("x", "y")), y_transform="log", solver="dense").fit(points, values)
+    assert (regressor.model_.transform, regressor.field_.solver) == ("log", "dense")
+    assert fb.KrigingRegressor(y_transform="log").fit(points, values).model_.transform is not None

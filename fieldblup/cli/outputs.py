@@ -21,6 +21,7 @@ from fieldblup.io.drivers.regions import write_regions
 from fieldblup.io.options import Reading, Writing
 from fieldblup.labelled.targets.outputs import PREDICTION, STANDARD_ERROR
 from fieldblup.labelled.targets.placed import PlacedTargets
+from fieldblup.labelled.tasks.regions import REGION
 
 _TILE_CELLS = 2**20
 """A tile's outputs then take 8 MB each, and its work outweighs Dask's cost for a task."""

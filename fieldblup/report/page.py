@@ -85,9 +85,10 @@ def write_report(
     Examples
     --------
     >>> import tempfile
-    >>> data = xr.DataArray(np.sin(np.arange(20) / 3), coords={"x": np.arange(20.0)}, name="level")
+    >>> data = xr.DataArray(np.sin(np.arange(12) / 2), coords={"x": np.arange(12.0)}, name="level")
+    >>> field = fb.Model(fb.Matern32("x", length=4), noise=0.01).condition(data)
     >>> with tempfile.TemporaryDirectory() as folder:
-    ...     fb.write_report(fb.Model(fb.Matern32("x", length=6)).condition(data), f"{folder}/level.html")
+    ...     fb.write_report(field, f"{folder}/level.html")
     """
     if not isinstance(field, Field):
         raise InputError(f"A report is about a Field, as `Model.condition` gives, not a {type(field).__name__}.")

@@ -152,8 +152,9 @@ def test_the_automatic_model_takes_rasters_beside_names(wells):
     np.testing.assert_allclose(result.prediction[3:6, 3:6], truth[3:6, 3:6], atol=0.2)
     in_utm = {"x": (("j", "i"), x), "y": (("j", "i"), y)}
     sampled = data.assign_coords(height=height_at(data.x, data.y))
-    model = fb.auto_model(data, target=terrain, covariates={"height": terrain})
-    expected = fb.auto_model(sampled, target=in_utm, covariates="height")
+    own = [fb.Exponential(("x", "y")), fb.Matern32(("x", "y"))]
+    model = fb.auto_model(data, target=terrain, covariates={"height": raster_in(UTM, 16000, 4000)[0]}, candidates=own)
+    expected = fb.auto_model(sampled, target=in_utm, covariates="height", candidates=own)
     assert model.trend == expected.trend and model.report.scores == pytest.approx(expected.report.scores, rel=0.01)
 
 

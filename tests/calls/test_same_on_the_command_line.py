@@ -170,7 +170,9 @@ def test_each_declared_option_reaches_the_methods_the_commands_and_the_regressor
     assert {*Predicting.names(), *Placing.names()} <= parameters(fb.Field.predict)
     assert set(Solving.names()) <= parameters(fb.Model.condition)
     assert set(Modelling.names()) <= parameters(fb.auto_model)
-    assert {*Solving.flags(), *Modelling.flags()} <= parameters(fb.KrigingRegressor)
+    assert {*Solving.flags(), *Modelling.flags()} <= {
+        name.removeprefix("y_") for name in parameters(fb.KrigingRegressor)
+    }
     flags = {option.name for option in commands.predict.params}
     assert {name for group in (Modelling, Solving, Placing, Predicting) for name in group.flags()} <= flags
 

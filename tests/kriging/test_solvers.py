@@ -274,7 +274,7 @@ def test_a_gap_under_a_very_long_length_leaves_the_trend_estimable(solver):
 @pytest.mark.parametrize("largest", [10_000, 400])
 def test_a_large_hole_under_a_product_kernel_needs_few_iterations(largest, monkeypatch):
     monkeypatch.setattr("fieldblup.linalg.conjugate_gradients.MOST_STEPS", 30 if largest > 900 else 150)
-    monkeypatch.setattr("fieldblup.kriging.preconditioners.gap_precision._LARGEST_HOLE", (largest,) * 4)
+    monkeypatch.setattr("fieldblup.kriging.preconditioners.gap_precision._LARGEST_HOLES", (largest,) * 4)
     x = np.arange(40.0)
     data = xr.DataArray(np.sin(x / 9)[:, None] * np.cos(x / 7), {"x": x, "y": x})
     data[5:35, 5:35] = np.nan

@@ -85,7 +85,7 @@ def test_a_dataset_is_cokriged_under_a_joint_model():
         (lambda v: {"secondary": {"u": v}}, "both the data and"),
         (lambda v: {"secondary": "v"}, "maps the names"),
         (lambda v: {"secondary": v.drop_vars("y")}, "no coordinate 'y'"),
-        (lambda v: {"secondary": v, "derivative": "x"}, "cannot be used with 'derivative'"),
+        (lambda v: {"secondary": v, "derivative": "x"}, "A derivative cannot be used with `secondary`"),
         (lambda v: {"secondary": v, "model": fb.Exponential(XY, 3)}, "needs a Coregional"),
     ],
 )
