@@ -1,1 +1,5 @@
-"""Where to observe next: the sites that lower the MSE most, on NumPy arrays and the predictors of `kriging`."""
+"""Where to observe, on NumPy arrays.
+
+What is here asks the predictors of `kriging` for their errors, and needs no values. Its labels are in
+`labelled/designs/`.
+"""

@@ -101,11 +101,11 @@ def test_covariates_and_masks_come_from_the_map_in_its_own_system():
     xr.testing.assert_allclose(fb.read("degrees.nc").prediction, fb.read("metres.nc").prediction, atol=1e-3)
 
 
-def slope_in(system):
+def slope_in(system, side=25):
     """A plane in UTM, on a raster in any system."""
     move = pyproj.Transformer.from_crs(UTM, system, always_xy=True).transform
     west, east, south, north = (end(at) for at in move(*np.meshgrid(X, Y)) for end in (np.min, np.max))
-    x, y = (low + (high - low) * np.linspace(-0.1, 1.1, 25) for low, high in ((west, east), (south, north)))
+    x, y = (low + (high - low) * np.linspace(-0.1, 1.1, side) for low, high in ((west, east), (south, north)))
     utm_x, utm_y = move(*np.meshgrid(x, y), direction="INVERSE")
     values = (utm_x - X[0] + 2 * (utm_y - Y[0])) / 1000
     return with_crs(xr.Dataset({"c": (("y", "x"), values)}, {"y": y, "x": x}), system)
@@ -130,7 +130,8 @@ def test_a_covariate_that_cannot_be_placed_is_refused():
 
 
 def test_regions_take_the_mean_of_a_covariate_in_another_system(survey):
-    fb.write(slope_in("EPSG:4326").rename(y="lat", x="lon"), "slope.nc")
+    fine = slope_in("EPSG:4326", side=1000)  # a region takes the values of the nearest cells
+    fb.write(fine.rename(y="lat", x="lon"), "slope.nc")
     (model := METRES.replace(trend=["constant", fb.Covariate("c")])).save("m.json")
     box = shapely.box(X[0], Y[0], X[1], Y[1])
     geopandas.GeoSeries([box], crs=UTM).to_file("area.gpkg")
