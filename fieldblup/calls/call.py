@@ -25,7 +25,7 @@ from fieldblup.labelled.inputs.channels import Data, matched
 from fieldblup.labelled.model import Model
 from fieldblup.labelled.options import Chunks, Modelling, Predicting
 from fieldblup.labelled.targets.along import Target, TargetLike, asked_of
-from fieldblup.labelled.targets.placed import PlacedTargets
+from fieldblup.labelled.targets.placed import PlacedTargets, with_notes
 from fieldblup.model.trend import Covariate
 
 
@@ -67,7 +67,7 @@ class Call:
         # Covariates are sampled where the data were observed, and at the targets.
         unmoved = mapped.moved_from or mapped
         mapped = mapped.with_coords(layers.covariates_at_observations(unmoved, covariates, _with_keywords(targets)))
-        targets = replace(targets, frame=mapped).with_covariates(covariates)
+        targets = replace(targets, frame=mapped).with_covariates(covariates).with_mask(options.predicting.where)
 
         # The field stays in the system of the data, and the targets are transformed; or it is on the map too.
         observed = frame = mapped.moved_from or mapped
@@ -75,13 +75,9 @@ class Call:
             frame = frames.settled_on_map(mapped, options)
             targets = replace(targets, frame=frame).on_globe()
 
-        options = replace(
-            options,
-            modelling=_placed_modelling(options, tuple(covariates), observed, frame),
-            predicting=replace(options.predicting, where=targets.mask(options.predicting.where)),
-        )
+        options = replace(options, modelling=_placed_modelling(options, tuple(covariates), observed, frame))
         targets.options_for_field(options.predicting)  # what cannot be turned into the field's system is refused now
-        targets.check_covariates(targets.sampled, options.predicting.where)
+        targets.check_covariates(targets.sampled)
         return cls(frame, targets, options, has_values=values is not None, may_add_time=not options.along)
 
     def chunked(self, chunks: Chunks) -> Call:
@@ -153,12 +149,14 @@ class Call:
         """The data, with the field's prediction in their gaps."""
         predicting = self.predicting
         allowed = fillable(self.frame.data, field._layout.frame.along, self.options.filling)
-        if allowed is not None and predicting.where is None:
-            return answered(field, Field._filled, replace(predicting, where=allowed))
-        if allowed is not None and isinstance(predicting.where, xr.DataArray):
-            return answered(field, Field._filled, replace(predicting, where=allowed & predicting.where))
+        has_polygons = are_geometries(predicting.where)
+        if allowed is not None and not has_polygons:
+            mask = predicting.where
+            predicting = replace(predicting, where=allowed & mask if isinstance(mask, xr.DataArray) else allowed)
         result = answered(field, Field._filled, predicting)
-        return result if allowed is None else result.where(allowed)
+        if allowed is not None and has_polygons:
+            result = result.where(allowed)
+        return with_notes(result, self.targets.notes)
 
 
 def _predicted(target: Target, coords: Mapping[str, object], field: Field, options: Predicting) -> xr.Dataset:

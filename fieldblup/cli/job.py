@@ -122,7 +122,7 @@ def prepare(arguments: Arguments, output: formats.Format | None = None, quiet: b
     call = Call.of(observed.values, target, coords, options, listed=_listed_rows(like, mapped, coords))
     if mask is not None:
         _check_mask(mask, where, call)
-    call.targets.check_covariates([layer.name for layer in covariates], call.options.predicting.where)
+    call.targets.check_covariates([layer.name for layer in covariates])
     names = () if like is None else _names_of_targets(like, mapped)
     return Job(observed, rasters, call, [name for name in names if name not in extras], quiet)
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import TYPE_CHECKING, cast
 
 import xarray as xr
@@ -179,9 +178,7 @@ class Field(Immutable):
             max_distance=max_distance,
             covariance=covariance,
         )
-        targets = PlacedTargets.for_layout(self._layout, target, coords, Placing.among(placing))
-        options = replace(options, where=targets.mask(where))
-        targets.check_covariates(targets.sampled, options.where)
+        targets = PlacedTargets.for_layout(self._layout, target, coords, where, Placing.among(placing))
         return targets.on_map(self._answer(*targets.for_field, targets.options_for_field(options)))
 
     def _answer(self, target: Target, coords: Mapping[str, object], options: Predicting) -> xr.Dataset:
@@ -349,7 +346,7 @@ class Field(Immutable):
         >>> paths.mean("realisation").values.round(1), paths.std("realisation").values.round(2)
         (array([2.1, 3. ]), array([0.25, 0.  ]))
         """
-        targets = PlacedTargets.for_layout(self._layout, target, coords)
+        targets = PlacedTargets.for_layout(self._layout, target, coords, where)
         options = Predicting(derivative=derivative, where=where, chunks=chunks, include_noise=include_noise)
         options = targets.options_for_field(options)
         request = Request(self._layout, *targets.for_field, options)

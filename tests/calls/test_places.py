@@ -164,6 +164,7 @@ def test_a_mask_is_sampled_in_its_own_system(wells):
     np.testing.assert_array_equal(
         result.prediction.notnull(), (height_at(result.x, result.y) > 2.2).transpose("y", "x")
     )
+    assert "The mask was sampled" in result.notes
     with pytest.raises(fb.InputError, match="No target is left by the mask"):
         wells.blup.interp(resolution=5000, model=MODEL, where=(terrain > 2.2).assign_coords(x=terrain.x + 1e5))
 

@@ -98,7 +98,7 @@ class Design(Immutable):
         array([0.707, 2.   ])
         """
         layout = self._layout
-        placed = PlacedTargets.for_layout(layout, target, targets)
+        placed = PlacedTargets.for_layout(layout, target, targets, where)
         options = placed.options_for_field(Predicting(derivative, where, chunks, include_noise=include_noise))
         request = Request(layout, *placed.for_field, options)
         request.answerer = replace(request.answerer, scaled=False)  # a local scale comes from values
@@ -188,7 +188,7 @@ class Design(Immutable):
         return self._measure("G", self._weights.blue(), members, MeasureOf(), {})
 
     def _request(self, target: TargetLike, coords: Mapping[str, object], options: Predicting) -> Request:
-        return PlacedTargets.for_layout(self._layout, target, coords).request(self._layout, options)
+        return PlacedTargets.for_layout(self._layout, target, coords, options.where).request(self._layout, options)
 
     @cached_property
     def _weights(self) -> KrigingWeights:

@@ -72,12 +72,20 @@ class PlacedTargets:
     coords: Mapping[str, object]
     wanted: xr.DataArray | None = None
     """The targets that exist, whatever the caller's mask says."""
+    where: object = None
+    """The caller's mask, on the targets."""
+    is_mask_sampled: bool = False
     sampled: tuple[str, ...] = ()
     """The covariates that were sampled from a grid."""
 
     @classmethod
     def for_layout(
-        cls, layout: Layout, target: TargetLike, coords: Mapping[str, object], placing: Placing = Placing()
+        cls,
+        layout: Layout,
+        target: TargetLike,
+        coords: Mapping[str, object],
+        where: object = None,
+        placing: Placing = Placing(),
     ) -> PlacedTargets:
         """For a field that is conditioned already, with the covariates of its trend."""
         frame = layout.frame
@@ -88,7 +96,9 @@ class PlacedTargets:
             frame = frame.in_system_of(target)
         targets = cls.within(frame, target, coords, placing)
         covariates = [term for term in terms_of(layout.model.trend) if isinstance(term, Covariate)]
-        return targets.with_covariates(dict.fromkeys(covariates))
+        targets = targets.with_covariates(dict.fromkeys(covariates)).with_mask(where)
+        targets.check_covariates(targets.sampled)
+        return targets
 
     @classmethod
     def within(cls, frame: Frame, target: TargetLike, coords: Mapping[str, object], placing: Placing) -> PlacedTargets:
@@ -195,10 +205,10 @@ class PlacedTargets:
             return replace(self, coords={**self.coords, covariate.name: values}, sampled=sampled)
         return None
 
-    def check_covariates(self, names: Iterable[str], where: object) -> None:
+    def check_covariates(self, names: Iterable[str]) -> None:
         """Warn of the wanted targets that lack one of these covariates, and refuse if none is left."""
         wanted = xr.Variable((), True)
-        for mask in (self.wanted, where):
+        for mask in (self.wanted, self.where):
             if isinstance(mask, xr.DataArray) and mask.chunks is None:
                 wanted = wanted & mask.variable
         for name in names:
@@ -214,26 +224,24 @@ class PlacedTargets:
             if lacking.any():
                 warn(f"{int(lacking.sum())} targets have no {name!r} and are left empty.")
 
-    def mask(self, where: object) -> object:
-        """The caller's mask on the targets. One on a grid of its own is sampled at the nearest cell."""
-        if not isinstance(where, xr.DataArray):
-            return where
-        if where.dtype != bool:
+    def with_mask(self, where: object) -> PlacedTargets:
+        """With the caller's mask. One on a grid of its own is sampled at the nearest cell."""
+        if isinstance(where, xr.DataArray) and where.dtype != bool:
             raise InputError(f"`where` must be boolean, not {where.dtype}. Compare it with something, as in mask == 1.")
-        if not where.coords:
-            return where
-        sampled = at_positions(where, self.positions, "`where`", classes=True)
-        if sampled is None:
+        if not isinstance(where, xr.DataArray) or not where.coords:
+            return replace(self, where=where)
+        values = at_positions(where, self.positions, "`where`", classes=True)
+        if values is None:  # it is on other points, and may still go with the targets row by row
             is_elsewhere = set(where.dims) & set(self.frame.dims) - set(self.positions.data.dims)
             if is_elsewhere or self.positions.foreign_system(where) is not None:
                 raise InputError("`where` is known only at other points than the targets. Give a raster of it.")
-            return where
-        if sampled.dtype == bool and lies_on(where, self.positions):
-            return sampled
-        mask = sampled == 1
+            return replace(self, where=where)
+        if values.dtype == bool and lies_on(where, self.positions):
+            return replace(self, where=values)
+        mask = values == 1
         if mask.size and not mask.any():
             raise InputError("No target is left by the mask. Check that it covers the targets.")
-        return mask
+        return replace(self, where=mask, is_mask_sampled=True)
 
     @cached_property
     def for_field(self) -> tuple[Target, Mapping[str, object]]:
@@ -243,8 +251,8 @@ class PlacedTargets:
         return self.reprojection.targets(self.target, self.coords)
 
     def options_for_field(self, options: Predicting) -> Predicting:
-        """The same for the options that go with the targets."""
-        where = self.wanted if options.where is None else self.mask(options.where)
+        """The same for the options that go with the targets. The mask is the one that was placed."""
+        where = self.wanted if self.where is None else self.where
         if where is not options.where:
             options = replace(options, where=where)
         return options if self.reprojection is None else self.reprojection.options(options)
@@ -255,6 +263,8 @@ class PlacedTargets:
     @property
     def notes(self) -> list[str]:
         notes = [f"The covariate {name!r} was sampled from its grid at the targets." for name in self.sampled]
+        if self.is_mask_sampled:
+            notes.append("The mask was sampled from its grid, at the nearest cell.")
         if self.reprojection is not None:
             notes.append(self.reprojection.note)
         return notes
