@@ -231,7 +231,7 @@ class Design(Immutable):
         observations = self._predictor.observations
         support = MeasureSupport(self._layout, observations, measures.sites, dict(self._weights.intervals), targets)
         notes = [*self._weights.notes(name == "G"), *self._predictor.cautions]
-        return Measure(name, measures, support, members, subject, notes)
+        return Measure(name, measures, support, members, notes, subject)
 
     def continuous(self, along: str | Sequence[str] | None = None) -> Design:
         """The design that observes, without noise, the whole stretch which this one spans along some coordinates.

@@ -83,8 +83,8 @@ class Measure(Immutable):
         measures: Measures,
         support: MeasureSupport,
         members: xr.DataArray,
-        subject: MeasureOf,
         notes: Sequence[str] = (),
+        subject: MeasureOf = MeasureOf(),
     ) -> None:
         vars(self).update(
             name=name, notes=tuple(notes), _measures=measures, _support=support, _members=members, _subject=subject
@@ -237,7 +237,7 @@ class Measure(Immutable):
 
     def _only(self, members: xr.DataArray) -> Measure:
         """Some of these measures."""
-        return Measure(self.name, self._measures, self._support, members, self._subject, self.notes)
+        return Measure(self.name, self._measures, self._support, members, self.notes, self._subject)
 
     def _singles(self) -> Iterator[Measure]:
         for index in np.ndindex(self._members.shape):

@@ -46,8 +46,8 @@ class CrossVariogram(Binned):
     """That of the first variable alone, which knows the bins' directions and how distance is measured."""
     _transforms: Mapping[Label, TransformLike]
 
-    def __init__(self, table: xr.Dataset, first: Variogram, transforms: Mapping[Label, TransformLike]) -> None:
-        vars(self).update(_table=table, _first=first, _transforms=transforms)
+    def __init__(self, table: xr.Dataset, single: Variogram, transforms: Mapping[Label, TransformLike]) -> None:
+        vars(self).update(_table=table, _first=single, _transforms=transforms)
 
     def expected(self, model: Model | Kernel, distance: ArrayLike) -> xr.DataArray:
         """What a model of these variables, or its kernel, gives at some distances. Noise adds to each one's own."""
