@@ -224,14 +224,16 @@ _VALUES = "the values"
 
 def _state_the_same(first: Labelled, second: Labelled) -> bool:
     """Whether both state their system in the same words, so that it need not be read."""
-    ours, theirs = ([data.coords[name].attrs for name in grid_mappings(data)] for data in (first, second))
-    if not ours or len(ours) != len(theirs) or horizontal(first) != horizontal(second):
-        return False
-    for our_attrs, their_attrs in zip(ours, theirs, strict=True):
-        keys = (our_attrs.keys() | their_attrs.keys()) - {"GeoTransform"}
-        if not all(np.array_equal(our_attrs.get(key, ""), their_attrs.get(key, "")) for key in keys):
-            return False
-    return True
+    ours = _statement(first)
+    return bool(ours) and ours == _statement(second) and horizontal(first) == horizontal(second)
+
+
+def _statement(data: Labelled) -> list[dict[Hashable, list[object]]]:
+    """The attributes of the grid mappings as plain lists, without the one that only says where a raster's cells lie."""
+    return [
+        {key: np.ravel(value).tolist() for key, value in data.coords[name].attrs.items() if key != "GeoTransform"}
+        for name in grid_mappings(data)
+    ]
 
 
 def _units_differ(ours: xr.DataArray, theirs: xr.DataArray) -> bool:
