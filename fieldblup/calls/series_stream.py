@@ -18,6 +18,7 @@ from fieldblup.kriging.solvers.series_in_windows import SeriesInWindows
 from fieldblup.labelled.field import Field
 from fieldblup.labelled.inputs.layout import Layout
 from fieldblup.labelled.options import Chunks, Predicting
+from fieldblup.labelled.targets.placed import with_notes
 from fieldblup.linalg.arrays import Array
 from fieldblup.model.kernels.parameters import Duration
 from fieldblup.model.specification import Specification
@@ -63,7 +64,7 @@ def answered(field: Field, ask: Ask, options: Predicting, moved: Collection[str]
         return ask(field, options)
     (dim,) = layout.template[time].dims
     result = _by_windows(layout, dim, ask, replace(options, chunks=None))
-    result.attrs["notes"] = "\n".join([*result.attrs.get("notes", "").splitlines(), *SeriesInWindows.notes, NOTE])
+    result = with_notes(result, [*SeriesInWindows.notes, NOTE])
     return result if options.chunks is None else result.chunk(_across(options.chunks, result, dim))
 
 

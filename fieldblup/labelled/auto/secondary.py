@@ -51,8 +51,7 @@ def by_name(secondary: object) -> dict[Label, xr.DataArray]:
 def given_field(model: Model, data: xr.DataArray, modelling: Modelling, solving: Solving) -> Field:
     """A model of several variables, conditioned so that results are those of `data`."""
     variables = variables_of(model.kernel)
-    if variables is None:
-        raise InputError("With `secondary`, a `model` needs a Coregional in its kernel. Leave one of them out.")
+    assert variables is not None  # the options of the call have refused any other model
     others = by_name(modelling.secondary)
     for label in others:
         variables.code(label, "`secondary`")  # This refuses a label that the model lacks.
